@@ -1,0 +1,1 @@
+"""Rule sets, device kinds, the built-in climate and the example configuration."""

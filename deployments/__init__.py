@@ -1,0 +1,1 @@
+"""Schedules derived from the market rules; starting and supervising Prefect."""

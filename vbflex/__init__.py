@@ -1,0 +1,1 @@
+"""Guaranteed flexibility of a fleet of thermostatically controlled loads."""

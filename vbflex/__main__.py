@@ -1,0 +1,4 @@
+from vbflex.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,25 @@
+"""Puts the commands together, and turns errors into messages and exit statuses.
+
+Command modules import the library inside their functions, so that `--help` answers at once.
+"""
+
+import sys
+
+import typer
+
+from vbflex.errors import InputError, VbflexError
+
+app = typer.Typer(
+    help="Bid a fleet of fridges, water heaters and heat pumps into the Spanish balancing markets.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+
+def main() -> None:
+    try:
+        app(prog_name="vbflex")
+    except (VbflexError, OSError) as error:
+        print(f"vbflex: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,1 @@
+"""Devices, controller, trials, search and confidence: arrays in, arrays out."""

@@ -1,0 +1,47 @@
+"""What a prediction takes for granted, and the two presets."""
+
+from dataclasses import dataclass
+
+from vbflex.errors import InputError
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    """Attributes:
+    preset: the preset that these values started from.
+    risk: the accepted probability of not delivering, epsilon in the paper.
+    confidence: how sure the trials must make us of that, 1 − delta in the paper.
+    trials: None for the fewest that can show it. More trials allow some failures, and so more power.
+    tolerance_kw: the bisection's resolution, gamma in the paper.
+    noise_c_per_sqrt_min, min_dwell_min: for devices that state none.
+    realistic: the weather is uncertain, an unknown `is_on` follows the duty cycle, and one delivery
+        affects the next. The paper has none of these.
+    silent_share: the probability that a device, on its own, does not answer the controller.
+    outage_probability, outage_share: how likely it is that many stop answering at once, and how many.
+    parameter_error: relative standard deviation of each device's time constant and gain.
+    """
+
+    preset: str
+    min_dwell_min: float
+    realistic: bool
+    risk: float = 0.02
+    confidence: float = 0.995
+    trials: int | None = None
+    tolerance_kw: float = 1.0
+    noise_c_per_sqrt_min: float = 0.05
+    silent_share: float = 0.0
+    outage_probability: float = 0.0
+    outage_share: float = 0.0
+    parameter_error: float = 0.0
+
+
+PRESETS = {
+    "paper": Assumptions("paper", min_dwell_min=2, realistic=False),
+    "field": Assumptions("field", min_dwell_min=3, realistic=True),
+}
+
+
+def preset_named(name: str) -> Assumptions:
+    if name not in PRESETS:
+        raise InputError(f"There is no preset {name!r}. Choose {' or '.join(PRESETS)}.")
+    return PRESETS[name]

@@ -1,0 +1,1 @@
+"""Rules, calendar, bidding policy, documents and settlement."""

@@ -1,0 +1,1 @@
+"""The steps of a trading day, as plain functions over a workspace."""

@@ -1,0 +1,207 @@
+"""The tables of a trading day. A plain `datetime` field round-trips as aware UTC on both databases."""
+
+from datetime import datetime
+from enum import StrEnum
+from typing import Any
+
+from sqlalchemy import JSON, CheckConstraint, Enum, Index, LargeBinary, UniqueConstraint
+from sqlmodel import Field, SQLModel
+
+from vbflex.markets.terms import Direction, Product, Status
+
+
+def _words(choices: type[StrEnum]) -> Any:
+    """A text column that holds an enumeration's values, so that the database reads as the documents do."""
+    return Enum(
+        choices,
+        native_enum=False,
+        create_constraint=True,
+        length=20,
+        values_callable=lambda members: [member.value for member in members],
+    )
+
+
+class Blob(SQLModel, table=True):
+    """Compressed arrays, named by their hash so that equal content is stored once."""
+
+    digest: str = Field(primary_key=True)
+    content: bytes = Field(sa_type=LargeBinary)
+
+
+class Snapshot(SQLModel, table=True):
+    """A fleet at one instant. Its parameters rarely change, so they are kept apart from its state."""
+
+    id: str = Field(primary_key=True)
+    measured_at: datetime = Field(index=True)
+    received_at: datetime
+    source: str
+    synthetic: bool
+    devices: int
+    available_devices: int
+    rated_power_kw: float
+    warnings: list[str] = Field(sa_type=JSON)
+    parameters_digest: str = Field(foreign_key="blob.digest", index=True)
+    state_digest: str = Field(foreign_key="blob.digest", index=True)
+
+
+class Observation(SQLModel, table=True):
+    site: str = Field(primary_key=True)
+    time: datetime = Field(primary_key=True)
+    temp_air_c: float
+    synthetic: bool = False
+
+
+class Price(SQLModel, table=True):
+    """One quarter-hour of a price series."""
+
+    series: str = Field(primary_key=True)
+    start: datetime = Field(primary_key=True)
+    value: float
+    source: str
+    synthetic: bool = False
+
+
+class Outcome(StrEnum):
+    DONE = "done"
+    MISSED_GATE = "missed_gate"
+    STALE_SNAPSHOT = "stale_snapshot"
+
+
+class BiddingRun(SQLModel, table=True):
+    """One attempt to bid for one deadline, with everything needed to compute its bids again."""
+
+    id: str = Field(primary_key=True)
+    market: str
+    product: Product = Field(sa_type=_words(Product))
+    deadline: datetime = Field(index=True)
+    ran_at: datetime = Field(index=True)
+    outcome: Outcome = Field(sa_type=_words(Outcome))
+    flow_run_id: str | None = None
+    snapshot_id: str | None = Field(default=None, foreign_key="snapshot.id", index=True)
+    weather_source: str = ""
+    notes: list[str] = Field(default_factory=list, sa_type=JSON)
+    assumptions: dict[str, Any] = Field(default_factory=dict, sa_type=JSON)
+    inputs_digest: str | None = Field(default=None, foreign_key="blob.digest", index=True)
+
+
+class Bid(SQLModel, table=True):
+    """One revision of a bid. `price` is in €/MWh for energy and €/MW for capacity."""
+
+    __table_args__ = (
+        UniqueConstraint("key", "revision"),
+        CheckConstraint("volume_mw >= 0 AND guaranteed_kw >= 0 AND shortfall_kw >= 0", name="sizes"),
+        CheckConstraint("volume_mw * 1000 <= guaranteed_kw + 0.001", name="within_guarantee"),
+        Index("ix_bid_status_gate", "status", "gate"),
+        Index("ix_bid_status_start", "status", "start"),
+    )
+
+    id: str = Field(primary_key=True)
+    key: str
+    revision: int
+    market: str
+    product: Product = Field(sa_type=_words(Product))
+    start: datetime = Field(index=True)
+    direction: Direction = Field(sa_type=_words(Direction))
+    status: Status = Field(sa_type=_words(Status))
+    gate: datetime
+    first_due: datetime | None = None
+    guaranteed_kw: float
+    volume_mw: float
+    shortfall_kw: float = 0.0
+    baseline_kw: float
+    price: float
+    break_even_price: float  # a floor for capacity and for up energy, a ceiling for down energy
+    divisible: bool = True
+    direct: bool = False  # open to direct activation as well as scheduled
+    links: list[str] = Field(default_factory=list, sa_type=JSON)  # keys whose activation rules this bid out
+    explanation: dict[str, Any] = Field(default_factory=dict, sa_type=JSON)
+    run_id: str = Field(foreign_key="biddingrun.id", index=True)
+    created_at: datetime
+    submitted_at: datetime | None = None
+    awarded_mw: float | None = None
+    awarded_price: float | None = None
+    reason: str = ""  # why it has its status: the operator's words, or the system operator's
+    version: int = 1  # rises with every change, so that the second of two editors is told
+
+
+class Audit(SQLModel, table=True):
+    id: int | None = Field(default=None, primary_key=True)
+    bid_id: str = Field(foreign_key="bid.id", index=True)
+    at: datetime
+    actor: str
+    old_status: str | None
+    new_status: str
+    reason: str
+
+
+class Activation(SQLModel, table=True):
+    """The system operator's call on a bid."""
+
+    __table_args__ = (CheckConstraint('volume_mw >= 0 AND "end" > start', name="activation_sizes"),)
+
+    bid_id: str = Field(foreign_key="bid.id", primary_key=True)
+    start: datetime = Field(primary_key=True, index=True)
+    end: datetime = Field(index=True)
+    volume_mw: float
+    levels: list[float] = Field(
+        default_factory=list, sa_type=JSON
+    )  # share of the volume by minute; empty: all
+    price_eur_mwh: float | None = None
+    received_at: datetime
+    synthetic: bool = False
+
+
+class Minute(SQLModel, table=True):
+    """One minute of the simulated controller. Powers other than the baseline are deviations from it."""
+
+    time: datetime = Field(primary_key=True)
+    baseline_kw: float
+    request_kw: float | None  # r; None while the fleet is unmanaged
+    uncontrolled_kw: float  # β: after the thermostats, before the controller
+    upper_limit_kw: float  # m+
+    lower_limit_kw: float  # m−
+    deviation_kw: float  # after the controller
+    error_kw: float | None
+    switches: int
+    comfort_excursion_c: float
+
+
+class Delivery(SQLModel, table=True):
+    """How the simulated controller followed one bid's activation."""
+
+    bid_id: str = Field(foreign_key="bid.id", primary_key=True)
+    start: datetime = Field(index=True)
+    end: datetime
+    requested_kw: float
+    max_abs_error_kw: float
+    rmse_kw: float
+    requested_kwh: float
+    energy_kwh: float
+    switches: int
+    comfort_excursion_c: float
+    delivered: bool
+
+
+class LedgerEntry(SQLModel, table=True):
+    """Money earned (positive) or paid (negative) in one period."""
+
+    id: str = Field(primary_key=True)
+    start: datetime = Field(index=True)
+    bid_id: str | None = Field(default=None, foreign_key="bid.id", index=True)
+    kind: str  # capacity, energy, penalty or imbalance
+    energy_mwh: float
+    cash_eur: float
+    synthetic: bool  # computed from made-up prices
+
+
+class Alert(SQLModel, table=True):
+    """One cause of trouble, from when it was first seen until it cleared."""
+
+    id: int | None = Field(default=None, primary_key=True)
+    cause: str = Field(index=True)
+    kind: str
+    message: str
+    raised_at: datetime
+    last_seen_at: datetime
+    notified_at: datetime | None = None
+    cleared_at: datetime | None = Field(default=None, index=True)
