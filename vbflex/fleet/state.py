@@ -1,0 +1,108 @@
+"""Checks on the state that a snapshot measured. A few bad readings must not stop a fleet from bidding."""
+
+from datetime import UTC, datetime
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vbflex.fleet.checks import Mask, named
+from vbflex.fleet.snapshot import STATE, Fleet
+from vbflex.tables import Problem, Table, TableError
+from vbflex.tables.problems import counted
+from vbflex.times import local_text
+
+Floats = NDArray[np.float64]
+
+CLOCK_SKEW_S = 60
+STALE_AFTER_MIN = 15
+# How far below and above its band a working device can be: a fridge after defrosting or loading, a tank
+# after a bath or a legionella cycle, a house whose pump is idle in mild weather or cannot keep up.
+DRIFT_C = {"fridge": (10.0, 10.0), "water_heater": (22.0, 25.0), "heat_pump": (10.0, 10.0)}
+
+
+def check_state(table: Table, now: datetime | None) -> None:
+    rested = table.numbers("minutes_since_switch")
+    table.reject(
+        rested < 0,
+        "minutes_since_switch",
+        lambda row: f"minutes_since_switch is {rested[row]:g}, below zero. Leave it empty if it is unknown.",
+    )
+    if now is not None:
+        read_s = table.numbers("measured_at")
+        table.reject(
+            read_s > now.timestamp() + CLOCK_SKEW_S,
+            "measured_at",
+            lambda row: f"measured_at is {local_text(datetime.fromtimestamp(read_s[row], UTC))}, in the future: "
+            f"it is now {local_text(now)}. Check the clock and the time zone of what wrote the file.",
+        )
+
+
+def settle_time(table: Table) -> datetime | None:
+    """The snapshot's one time: that of the oldest reading kept. State read long before the newest is dropped."""
+    if "temperature_c" in table and (unknown := np.isnan(table.numbers("temperature_c"))).any():
+        table.notes.append(f"The temperature is unknown for {named(table, unknown)}.")
+    read_s = table.numbers("measured_at")
+    undated = np.isnan(read_s)
+    if undated.all():
+        return None
+    if (stale := read_s < np.nanmax(read_s) - 60 * STALE_AFTER_MIN).any():
+        _forget_state(table, stale)
+        table.notes.append(
+            f"Took the state as unknown for {named(table, stale)} read more than {STALE_AFTER_MIN} minutes "
+            "before the newest."
+        )
+    if (assumed := undated & table.frame.filter(STATE).notna().any(axis=1).to_numpy()).any():
+        table.notes.append(f"Took the others' measured_at for {named(table, assumed)} without one.")
+    return datetime.fromtimestamp(read_s[~stale & ~undated].min(), UTC)
+
+
+def set_aside_outliers(table: Table) -> None:
+    """Leave out of control the devices whose temperature cannot be that of a working one."""
+    reading = table.numbers("temperature_c")
+    if np.isnan(reading).all():
+        return
+    low, high = _plausible_range(table)
+    available = table.numbers("is_available") != 0
+    far = (reading < low) | (reading > high)
+    outliers = far & available
+    if outliers.any():
+        hint = _likely_cause(reading[outliers], low[outliers], high[outliers])
+        if outliers.sum() > available.sum() / 2:
+            row = int(np.argmax(outliers))
+            message = (
+                f"temperature_c is {reading[row]:g}, far outside the device's band, as it is for "
+                f"{outliers.sum():,} of {counted(int(available.sum()), 'available device')}. "
+                + (hint or "Check the sensors, and that kind and setpoint_c are right.")
+            )
+            raise TableError(table.name, [Problem(int(table.lines[row]), "temperature_c", message)], place=table.place)
+        table.notes.append(
+            f"Left out of control {named(table, outliers)} far outside the band or with a stuck sensor. {hint}".strip()
+        )
+        table.frame["is_available"] = (available & ~outliers).astype(float)
+    _forget_state(table, far)
+
+
+def _plausible_range(table: Table) -> tuple[Floats, Floats]:
+    """The lowest and highest temperature of each device, in whichever season allows more."""
+    fleet = Fleet.of(table.frame)
+    setpoints = [fleet.parameter("setpoint_c", cooling_season) for cooling_season in (False, True)]
+    half_band = fleet.parameter("half_band_c", cooling_season=False)
+    kinds = fleet.devices["kind"].cat
+    below, above = np.array([DRIFT_C[kind] for kind in kinds.categories]).T[:, kinds.codes.to_numpy()]
+    return np.minimum(*setpoints) - half_band - below, np.maximum(*setpoints) + half_band + above
+
+
+def _likely_cause(reading: Floats, low: Floats, high: Floats) -> str:
+    for unit, celsius, remedy in (
+        ("Fahrenheit", (reading - 32) / 1.8, "name the column temperature_f"),
+        ("kelvin", reading - 273.15, "name the column temperature_k"),
+        ("tenths of a degree", reading / 10, "divide them by 10"),
+    ):
+        if len(reading) > 2 * ((celsius < low) | (celsius > high)).sum() and (reading > high).all():
+            return f"If the readings are in {unit}, {remedy}."
+    return ""
+
+
+def _forget_state(table: Table, rows: Mask) -> None:
+    for column in filter(table.__contains__, STATE):
+        table.frame[column] = table.frame[column].mask(rows)

@@ -1,0 +1,132 @@
+"""Cells as numbers, with a decimal point or a decimal comma.
+
+Only `1.234` and `1,234` can be read both ways. They follow the other numbers of their column, then those of
+the file, then the file's separator; when none of these decides, they are refused.
+"""
+
+import re
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from vbflex.tables.cells import Reject, is_missing
+from vbflex.tables.sheet import Mask, mask_of
+from vbflex.tables.text import squash
+from vbflex.tables.units import Conversion
+
+_EITHER_WAY = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
+_FORMS = {
+    ".": r"^[+-]?((\d+|[1-9]\d{0,2}(,\d{3})+)(\.\d*)?|\.\d+)([eE][+-]?\d+)?$",
+    ",": r"^[+-]?((\d+|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?|,\d+)([eE][+-]?\d+)?$",
+}
+_OTHER = {".": ",", ",": "."}
+_UNIT_IN_CELL = r"^(?P<before>€?) ?(?P<number>[-+\d.,]*\d)\s?(?P<after>[^\d]*)$"
+
+
+def decimal_marks(columns: Iterable[pa.ChunkedArray]) -> set[str]:
+    """The decimal marks that some cell shows beyond doubt."""
+    marks = set()
+    for cells in columns:
+        clear = cells.filter(pc.invert(pc.match_substring_regex(cells, _EITHER_WAY)))
+        for mark, form in _FORMS.items():
+            if (_matches(clear, form) & ~_matches(clear, _FORMS[_OTHER[mark]])).any():
+                marks.add(mark)
+    return marks
+
+
+def to_numbers(
+    cells: pa.ChunkedArray,
+    unit: Conversion,
+    unit_spellings: set[str],
+    delimiter: str | None,
+    file_marks: Callable[[], set[str]],
+    reject: Reject,
+) -> NDArray[np.float64]:
+    """The column in vbflex's unit, with NaN where a cell is missing or wrong."""
+    values = _plain(cells) if delimiter in (",", None) else None
+    if values is None:
+        values = _as_people_write(cells, unit_spellings, delimiter, file_marks, reject)
+    with np.errstate(over="ignore"):
+        values = (values - unit.zero) * unit.times / unit.over
+    reject(np.isinf(values), "which is not a finite number.")
+    values[np.isinf(values)] = np.nan
+    return values
+
+
+def _plain(cells: pa.ChunkedArray) -> NDArray[np.float64] | None:
+    """The values if every cell is empty or a number as programs write it."""
+    try:
+        numbers = pc.if_else(pc.equal(cells, ""), None, cells).cast(pa.float64())
+    except pa.ArrowInvalid:
+        return None
+    return np.asarray(numbers.to_numpy(), dtype=np.float64)
+
+
+def _as_people_write(
+    cells: pa.ChunkedArray,
+    unit_spellings: set[str],
+    delimiter: str | None,
+    file_marks: Callable[[], set[str]],
+    reject: Reject,
+) -> NDArray[np.float64]:
+    missing = is_missing(cells)
+    fits = {mark: _matches(cells, form) for mark, form in _FORMS.items()}
+    if not (missing | fits["."] | fits[","]).all():
+        cells = _without_ornament(cells, unit_spellings)
+        fits = {mark: _matches(cells, form) for mark, form in _FORMS.items()}
+    reject(~(missing | fits["."] | fits[","]), lambda row: _why_not(cells[row].as_py()))
+
+    by_comma = fits[","] & ~fits["."]
+    usable = fits["."] | fits[","]
+    if (either := _matches(cells, _EITHER_WAY)).any():
+        has_comma = mask_of(pc.match_substring(cells, ","))
+        marks = {mark for mark in _FORMS if (fits[mark] & ~fits[_OTHER[mark]]).any()} or file_marks()
+        if delimiter is None:  # the file's own numbers have points; only text typed into it has commas
+            by_comma |= either & has_comma
+            doubtful = either & has_comma & ("," not in marks)
+        elif len(marks) == 1:
+            by_comma |= either & (marks == {","})
+            doubtful = np.zeros_like(either)
+        else:
+            by_comma |= either & has_comma
+            doubtful = either & (bool(marks) | (has_comma != (delimiter == ";")))
+        reject(doubtful, lambda row: _why_doubtful(cells[row].as_py()))
+        usable &= ~doubtful
+
+    with_point = pc.replace_substring(cells, ",", "")
+    if by_comma.any():
+        swapped = pc.replace_substring(pc.replace_substring(cells, ".", ""), ",", ".")
+        with_point = pc.if_else(by_comma, swapped, with_point)
+    return np.asarray(pc.if_else(usable, with_point, None).cast(pa.float64()).to_numpy(), dtype=np.float64)
+
+
+def _without_ornament(cells: pa.ChunkedArray, unit_spellings: set[str]) -> pa.ChunkedArray:
+    """Drop typographic minus signs, spaces between thousands, and the column's own unit."""
+    cells = pc.replace_substring_regex(pc.utf8_ltrim(cells, "'"), "^[−–]", "-")
+    cells = pc.replace_substring_regex(cells, "[\u00a0\u202f\u2009]", " ")
+    grouped = pc.match_substring_regex(cells, r"^[+-]?\d{1,3}([ ']\d{3})+(\D|$)")
+    cells = pc.if_else(grouped, pc.replace_substring_regex(cells, r"[ '](\d)", r"\1"), cells)
+    parts = pc.extract_regex(cells, _UNIT_IN_CELL)
+    stated = pc.binary_join_element_wise(pc.struct_field(parts, "before"), pc.struct_field(parts, "after"), "")
+    own = [text for text in stated.unique().drop_null().to_pylist() if squash(text) in unit_spellings]
+    return pc.if_else(pc.is_in(stated, pa.array(own, pa.string())), pc.struct_field(parts, "number"), cells)
+
+
+def _matches(cells: pa.ChunkedArray, pattern: str) -> Mask:
+    return mask_of(pc.match_substring_regex(cells, pattern))
+
+
+def _why_not(cell: str) -> str:
+    if cell.startswith("="):
+        return "a formula without its value. Open the file in a spreadsheet and save it again."
+    if re.match(_UNIT_IN_CELL, cell[:100]) and cell[-1].isalpha():
+        return "which is not a number in the column's unit. Write the number alone, and its unit in the header."
+    return "which is not a number. Write a number, or leave the cell empty."
+
+
+def _why_doubtful(cell: str) -> str:
+    whole, decimal = re.sub("[.,]", "", cell), cell + "0"
+    return f"which could have decimals or thousands. Write {decimal} or {whole}."

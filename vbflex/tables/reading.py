@@ -1,0 +1,189 @@
+"""From a file of any supported format to a typed table."""
+
+import re
+from collections.abc import Callable, Sequence
+from datetime import UTC, tzinfo
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from vbflex.tables.cells import Reject, to_flags, to_text, to_words
+from vbflex.tables.columns import Column, Headers, Match
+from vbflex.tables.delimited import read_delimited
+from vbflex.tables.numbers import decimal_marks, to_numbers
+from vbflex.tables.problems import TableError, listed, refusal, shown
+from vbflex.tables.records import read_json
+from vbflex.tables.sheet import Mask, Sheet, mask_of, overflow_message, tidy
+from vbflex.tables.sources import Source, load
+from vbflex.tables.table import Table
+from vbflex.tables.text import as_utf8, squash
+from vbflex.tables.timeline import to_times
+from vbflex.tables.units import SAME, UNITS
+from vbflex.times import MADRID
+
+_OTHER_FORMATS = {
+    (b"\xd0\xcf\x11\xe0",): "an XLS workbook, or one with a password. Save it as XLSX or CSV, without one",
+    (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf", b"Rar!"): "compressed. Unpack it first",
+    (b"%PDF",): "a PDF document. Export the table as CSV or XLSX",
+    (b"\x89PNG", b"\xff\xd8\xff", b"GIF8"): "a picture. Export the table as CSV or XLSX",
+    (b"SQLite format",): "a database. Export the table as CSV or Parquet",
+}
+_JSON_START = re.compile(rb'\s*(\{\s*["}]|\[\s*([\[\]{"\d]|$))')
+_MARKUP_START = re.compile(rb"\s*<(!doctype|html|head|body|table|\?xml)", re.IGNORECASE)
+_DATE_HEADERS, _CLOCK_HEADERS = ("date", "fecha", "day", "dia"), ("time", "hora", "hour")
+
+
+def read_table(
+    source: Source,
+    columns: Sequence[Column],
+    *,
+    zone: tzinfo = MADRID,
+    series_by: Sequence[str] | None = None,
+    check: Callable[[Table], None] | None = None,
+) -> Table:
+    """Read the wanted columns of a file, or raise one `TableError` that lists its problems.
+
+    Args:
+        zone: where times without an offset are.
+        series_by: says that the rows are time series in order, one for each value of these columns, or a
+            single one for `()`. The hour that autumn repeats is then told apart by order, not refused.
+        check: the caller's own checks, through `Table.reject`, so that they are listed with the others.
+            Cells that could not be read are missing when it runs.
+    """
+    table = convert(open_sheet(source, columns), columns, zone=zone, series_by=series_by)
+    if check:
+        check(table)
+    table.raise_problems()
+    return table
+
+
+def open_sheet(source: Source, columns: Sequence[Column]) -> Sheet:
+    """The first half of `read_table`, for readers that must look at a file before they know what it is."""
+    upload, score = load(source), Headers(columns).score
+    name = upload.name
+    for marks, what in _OTHER_FORMATS.items():
+        if upload.content.startswith(marks):
+            raise refusal(name, f"the file is {what}.")
+    if upload.content.startswith(b"PK\x03\x04"):
+        from vbflex.tables.workbook import read_workbook  # openpyxl is slow to import
+
+        return tidy(read_workbook(upload, score))
+    if upload.content.startswith(b"PAR1\x15"):
+        from vbflex.tables.parquet import read_parquet
+
+        return tidy(read_parquet(upload))
+    utf8 = as_utf8(upload.content, name)
+    del upload  # a large file's bytes are freed as soon as each form of them has served
+    if _MARKUP_START.match(utf8):
+        raise refusal(name, "the file is a web page or XML, not a table. Download or export it again.")
+    sheet = read_json(name, utf8, score) if _JSON_START.match(utf8) else read_delimited(name, utf8, score)
+    del utf8
+    return tidy(sheet)
+
+
+def convert(
+    sheet: Sheet, columns: Sequence[Column], *, zone: tzinfo = MADRID, series_by: Sequence[str] | None = None
+) -> Table:
+    """The second half of `read_table`. It uses up `sheet`, and leaves the cells' problems in the table."""
+    headers = Headers(columns)
+    _join_date_and_clock(sheet, headers)
+    _spread_shared_values(sheet, headers)
+    matches, problems = headers.assign(sheet.header, sheet.header_line)
+    if problems:
+        raise TableError(sheet.name, problems, place=sheet.place)
+    if not len(sheet.lines):
+        raise refusal(sheet.name, "the file has a header but no rows.")
+    table = Table(sheet.name, pd.DataFrame(index=range(len(sheet.lines))), sheet.lines, sheet.place)
+    table.notes, table.problems = sheet.notes, sheet.problems
+    _pass_over_others(sheet, matches, table)
+
+    numeric = [sheet.cells[at] for at, match in matches.items() if match.column.type == "number"]
+    file_marks = cache(lambda: decimal_marks(numeric))
+    # Times come last, since the columns of `series_by` settle the repeated hour.
+    for at, (column, suffix, _) in sorted(matches.items(), key=lambda item: item[1].column.type == "time"):
+        cells, faulty = sheet.cells[at], np.zeros(len(table), bool)
+        table.headers[column.name] = sheet.header[at]
+        reject = _rejecter(table, column.name, cells, faulty)
+        values: Any
+        match column.type:
+            case "text":
+                values = to_text(cells, column)
+            case "flag":
+                values = to_flags(cells, column, reject)
+            case "word":
+                values = to_words(cells, column, reject)
+            case "number":
+                family = UNITS[column.unit] if column.unit else {}
+                unit = family.get(suffix, SAME)
+                spellings = {spelling for spelling, other in family.items() if other == unit}
+                values = to_numbers(cells, unit, spellings, sheet.delimiter, file_marks, reject)
+            case "time":
+                series = None if series_by is None else table.frame.filter(series_by)
+                values = to_times(cells, UTC if suffix in ("utc", "gmt") else zone, series, reject, table.notes)
+        table.frame[column.name] = pd.Series(values, copy=False)
+        if column.required and not column.gaps:
+            empty = table.frame[column.name].isna().to_numpy() & ~faulty
+            table.reject(empty, column.name, f"{column.name} is empty. Fill it in, or remove the row.")
+    sheet.cells.clear()
+    return table
+
+
+def _rejecter(table: Table, column: str, cells: pa.ChunkedArray, faulty: Mask) -> Reject:
+    header = table.headers[column]
+    label = header if header.isprintable() else column
+
+    def reject(rows: Mask, cause: str | Callable[[int], str]) -> None:
+        def message(row: int) -> str:
+            return f"{label} is {shown(cells[row].as_py())}, {cause if isinstance(cause, str) else cause(row)}"
+
+        table.reject(rows & ~faulty, column, message)
+        faulty[rows] = True
+
+    return reject
+
+
+def _pass_over_others(sheet: Sheet, matches: dict[int, Match], table: Table) -> None:
+    """Note the columns that are not used. Cells under a header's trailing commas mean a shifted row."""
+    last_titled = max(at for at, title in enumerate(sheet.header) if title)
+    ignored = []
+    for at, (title, cells) in enumerate(zip(sheet.header, sheet.cells, strict=True)):
+        if at in matches:
+            continue
+        filled = mask_of(pc.not_equal(cells, ""))
+        if at > last_titled and sheet.delimiter == ",":
+            table.reject(filled, None, lambda row, cells=cells: overflow_message(cells[row].as_py()))  # type: ignore[misc]
+        elif title or filled.any():
+            ignored.append(shown(title, 40) if title else f"number {at + 1} (no header)")
+    if ignored:
+        table.notes.append(f"Ignored the column{'s' * (len(ignored) > 1)} {listed(ignored, len(ignored), 30)}.")
+
+
+def _join_date_and_clock(sheet: Sheet, headers: Headers) -> None:
+    """Make one column of `Date` and `Time`."""
+    keys = [re.sub("(utc|gmt|local)$", "", squash(title)) for title in sheet.header]
+    date, clock = (
+        next((at for at, key in enumerate(keys) if key in names), None) for names in (_DATE_HEADERS, _CLOCK_HEADERS)
+    )
+    if date is None or clock is None or not mask_of(pc.match_substring_regex(sheet.cells[clock], r"^\d\d?:\d\d")).any():
+        return
+    kept, dropped = (clock, date) if headers.match(sheet.header[clock]) else (date, clock)
+    day = pc.replace_substring_regex(sheet.cells[date], "[T ]00:00:00$", "")
+    joined = pc.binary_join_element_wise(day, sheet.cells[clock], " ")
+    # A date whose clock is missing must not pass for midnight.
+    sheet.cells[kept] = pc.if_else(pc.equal(sheet.cells[clock], ""), "", joined)
+    del sheet.cells[dropped], sheet.header[dropped]
+
+
+def _spread_shared_values(sheet: Sheet, headers: Headers) -> None:
+    """Give every record what a JSON document states once, as in {"measured_at": ..., "devices": [...]}."""
+    present = {match.column.name for title in sheet.header if (match := headers.match(title))}
+    for key, value in sheet.shared.items():
+        match = headers.match(key)
+        if match and match.column.name not in present and not match.column.required and value.isprintable():
+            present.add(match.column.name)
+            sheet.header.append(key)
+            sheet.cells.append(pa.chunked_array([pa.repeat(value[:200].strip(), len(sheet.lines))]))

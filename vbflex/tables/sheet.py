@@ -1,0 +1,120 @@
+"""A header and the text of the cells under it: what every file format is first turned into."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from vbflex.tables.problems import MAX_PROBLEMS, Problem, counted, listed, shown
+from vbflex.tables.sources import MAX_BYTES, check_shape, check_size
+
+Row = tuple[int, list[str]]  # a line number and the line's cells
+Score = Callable[[Sequence[str]], int]
+Mask = NDArray[np.bool_]
+
+HEADER_SEARCH_ROWS = 100
+PADDING = " \t\n\u00a0\u2009\u200b\u200e\u200f\u202f\u3000\ufeff"
+_BATCH_CELLS = 200_000
+
+
+@dataclass
+class Sheet:
+    """Attributes:
+    cells: one Arrow array of strings for each header.
+    above: the rows above the header.
+    delimiter: None unless the file is delimited text. Elsewhere a point is always a decimal point.
+    place: what `lines` counts, for messages.
+    document: the whole of a JSON file, with its numbers as text.
+    shared: the plain values that a JSON file states once, around its records.
+    """
+
+    name: str
+    header: list[str]
+    cells: list[pa.ChunkedArray]
+    lines: NDArray[np.int64]
+    header_line: int | None = None
+    above: list[list[str]] = field(default_factory=list)
+    delimiter: str | None = None
+    place: str = "line"
+    document: object = None
+    shared: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    problems: list[Problem] = field(default_factory=list)
+
+    def keep(self, rows: Mask) -> "Sheet":
+        if rows.all():
+            return self
+        return replace(self, cells=[cells.filter(rows) for cells in self.cells], lines=self.lines[rows])
+
+
+def mask_of(flags: pa.Array) -> Mask:
+    return np.asarray(flags.fill_null(False).to_numpy(zero_copy_only=False), dtype=bool)
+
+
+def find_header(rows: Sequence[Row], score: Score) -> tuple[int, int]:
+    """The best score among `rows`, and the position of the first row that has it and is not empty."""
+    scores = [score(cells) if any(cell.strip(PADDING) for cell in cells) else -1 for _, cells in rows]
+    best = max(scores, default=-1)
+    return best, scores.index(best) if scores else 0
+
+
+def sheet_of_rows(name: str, header: list[str], rows: Iterable[Row]) -> Sheet:
+    """Gather rows in batches, so that few Python strings exist at once. Short rows are padded."""
+    width, count, size = len(header), 0, 0
+    check_shape(name, 0, width)
+    chunks: list[list[pa.Array]] = [[] for _ in header]
+    lines = [np.empty(0, np.int64)]
+    problems = []
+    remaining = iter(rows)
+    while batch := list(islice(remaining, _BATCH_CELLS // max(width, 1))):
+        count += len(batch)
+        size += sum(sum(map(len, cells)) for _, cells in batch)
+        check_shape(name, count, width)
+        check_size(name, size, MAX_BYTES, "the table's text")
+        for line, cells in batch:
+            if len(cells) == width:
+                continue
+            if len(problems) <= MAX_PROBLEMS and (extra := "".join(cells[width:]).strip(PADDING)):
+                problems.append(Problem(line, None, overflow_message(extra)))
+            cells[:] = cells[:width] + [""] * (width - len(cells))
+        lines.append(np.array([line for line, _ in batch], np.int64))
+        for chunk, column in zip(chunks, zip(*(cells for _, cells in batch), strict=True), strict=True):
+            chunk.append(pa.array(column, pa.string()))
+    columns = [pa.chunked_array(chunk, pa.string()) for chunk in chunks]
+    return Sheet(name, header, columns, np.concatenate(lines), problems=problems)
+
+
+def overflow_message(extra: str) -> str:
+    return (
+        f"the row has more cells than the header; {shown(extra)} is left over. If a cell holds the "
+        "separator, as a decimal comma does, put the cell in quotes or separate with semicolons."
+    )
+
+
+def tidy(sheet: Sheet) -> Sheet:
+    """Trim the cells, and drop what is not data: empty rows, repeated headers, comments and a footer."""
+    sheet.header = [cell.strip(PADDING) for cell in sheet.header]
+    filled = np.zeros(len(sheet.lines), np.int16)
+    as_header = np.ones(len(sheet.lines), bool)
+    for at, title in enumerate(sheet.header):
+        sheet.cells[at] = cells = pc.utf8_trim(sheet.cells[at], PADDING)
+        filled += mask_of(pc.not_equal(cells, ""))
+        if as_header.any():
+            as_header &= mask_of(pc.equal(cells, title))
+    remark = np.zeros(len(filled), bool)
+    if sheet.header_line and sum(map(bool, sheet.header)) > 1 and (filled == 1).any():
+        first = next(cells for title, cells in zip(sheet.header, sheet.cells, strict=True) if title)
+        below_data = np.arange(len(filled)) > np.flatnonzero(filled > 1).max(initial=len(filled) * (filled < 2).all())
+        prose = mask_of(pc.match_substring_regex(first, r"^\pL.* "))
+        remark = (filled == 1) & (mask_of(pc.starts_with(first, "#")) | (prose & below_data))
+    if count := int(remark.sum()):
+        where = listed(sheet.lines[remark], count)
+        sheet.notes.append(f"Ignored {counted(count, 'remark')} among the rows ({sheet.place} {where}).")
+    if count := sum(sum(bool(cell.strip(PADDING)) for cell in row) > 1 for row in sheet.above):
+        where = f"{sheet.place} {sheet.header_line}"
+        sheet.notes.append(f"Ignored {counted(count, 'row')} of cells above the header, which is {where}.")
+    return sheet.keep((filled > 0) & ~as_header & ~remark)
