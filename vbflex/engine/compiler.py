@@ -1,0 +1,49 @@
+"""How the kernel is compiled.
+
+There is no `fastmath`: with IEEE arithmetic and integer sums, every CPU gives the same bits. There is no
+reference counting either, because threads that share an array would fight over its counter, so compiled
+functions take their working arrays from the caller.
+"""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.extending import intrinsic
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_COMPILED_MODULES = ("compiler", "layout", "noise", "controller", "priority", "kernel")
+
+
+def compiled(function: Function) -> Function:
+    """A part of the kernel, called from other compiled functions only."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def entry_point(function: Function) -> Function:
+    """A part of the kernel that Python calls. Its machine code is cached on disk."""
+    # numba notices a change only in the function's own file, so the other files go into the cache's name.
+    sources = b"".join(Path(__file__).with_name(f"{name}.py").read_bytes() for name in _COMPILED_MODULES)
+    function.__qualname__ += "_" + hashlib.sha256(sources).hexdigest()[:8]
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # nowhere to write a cache, as for a service account without a home
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def _bit_cast(source: Any, target: Any) -> Callable[[Any], Any]:
+    def typer(_context: Any, _value: Any) -> Any:
+        def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+            return builder.bitcast(arguments[0], context.get_value_type(target))
+
+        return target(source), generate
+
+    return cast(Callable[[Any], Any], intrinsic(typer))
+
+
+bits_of = _bit_cast(numba.float32, numba.int32)
+float_of = _bit_cast(numba.int32, numba.float32)
