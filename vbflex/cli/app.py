@@ -7,6 +7,7 @@ import sys
 
 import typer
 
+from vbflex.cli import fleet, weather
 from vbflex.errors import InputError, VbflexError
 
 app = typer.Typer(
@@ -15,6 +16,8 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+app.add_typer(fleet.app, name="fleet")
+app.add_typer(weather.app, name="weather")
 
 
 def main() -> None:

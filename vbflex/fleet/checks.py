@@ -87,8 +87,10 @@ def _check_modes(table: Table, of_kind: dict[str, Mask]) -> None:
     table.reject(
         cooling,
         "rated_power_kw",
-        lambda row: f"rated_power_kw is {power[row]:g}. A negative power means heating, but this device cools. "
-        f"Write {-power[row]:g}.",
+        lambda row: (
+            f"rated_power_kw is {power[row]:g}. A negative power means heating, but this device cools. "
+            f"Write {-power[row]:g}."
+        ),
     )
     table.frame["rated_power_kw"] = np.abs(power)
     table.frame["mode"] = mode.mask(negative & of_kind["heat_pump"], "heat")
@@ -102,7 +104,9 @@ def _check_range(table: Table, column: str, rows: Mask, limits: tuple[float, flo
 
     def message(row: int) -> str:
         value = float(values[row])
-        fault = f"{column} is {value:g}, {'above' if value > high else 'below'} any {what} ({low:g} to {high:g})."
+        fault = (
+            f"{column} is {value:g}, {'above' if value > high else 'below'} any {what} ({low:g} to {high:g})."
+        )
         if table.headers[column].lower() != column:
             return f"{fault} Check the unit of column {shown(table.headers[column])}."
         for unit, convert in _MISTAKES.get(column, {}).items():

@@ -36,13 +36,19 @@ def generate_fleet(
 
 def _devices(kind: str, count: int, spread: float, seed: int) -> pd.DataFrame:
     numbers = pc.utf8_lpad(pa.array(np.arange(1, count + 1)).cast(pa.string()), 4, "0")
-    devices = pd.DataFrame({"device_id": pd.array(pc.binary_join_element_wise(kind, numbers, "-"), dtype="str")})
-    devices["kind"] = pd.Categorical.from_codes(np.full(count, KINDS.index(kind)), dtype=pd.CategoricalDtype(KINDS))
+    devices = pd.DataFrame(
+        {"device_id": pd.array(pc.binary_join_element_wise(kind, numbers, "-"), dtype="str")}
+    )
+    devices["kind"] = pd.Categorical.from_codes(
+        np.full(count, KINDS.index(kind)), dtype=pd.CategoricalDtype(KINDS)
+    )
     modes = [values for (of, _), values in typical_parameters().items() if of == kind]
     for name in KIND_PARAMETERS:
         if len({values[name] for values in modes}) == 1:
             devices[name] = modes[0][name]
-    factors = 1 + spread * np.random.default_rng([seed, KINDS.index(kind)]).uniform(-1, 1, (count, len(_VARIED)))
+    factors = 1 + spread * np.random.default_rng([seed, KINDS.index(kind)]).uniform(
+        -1, 1, (count, len(_VARIED))
+    )
     for name, factor in zip(_VARIED, factors.T, strict=True):
         devices[name] = (devices[name] * factor).round(_DECIMALS)
     return devices

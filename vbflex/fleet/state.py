@@ -32,8 +32,10 @@ def check_state(table: Table, now: datetime | None) -> None:
         table.reject(
             read_s > now.timestamp() + CLOCK_SKEW_S,
             "measured_at",
-            lambda row: f"measured_at is {local_text(datetime.fromtimestamp(read_s[row], UTC))}, in the future: "
-            f"it is now {local_text(now)}. Check the clock and the time zone of what wrote the file.",
+            lambda row: (
+                f"measured_at is {local_text(datetime.fromtimestamp(read_s[row], UTC))}, in the future: "
+                f"it is now {local_text(now)}. Check the clock and the time zone of what wrote the file."
+            ),
         )
 
 
@@ -74,7 +76,9 @@ def set_aside_outliers(table: Table) -> None:
                 f"{outliers.sum():,} of {counted(int(available.sum()), 'available device')}. "
                 + (hint or "Check the sensors, and that kind and setpoint_c are right.")
             )
-            raise TableError(table.name, [Problem(int(table.lines[row]), "temperature_c", message)], place=table.place)
+            raise TableError(
+                table.name, [Problem(int(table.lines[row]), "temperature_c", message)], place=table.place
+            )
         table.notes.append(
             f"Left out of control {named(table, outliers)} far outside the band or with a stuck sensor. {hint}".strip()
         )

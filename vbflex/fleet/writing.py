@@ -33,7 +33,9 @@ def _cells(column: "pd.Series[object]") -> pa.Array:
     cells = pa.array(column).cast(pa.string()).fill_null("")
     if column.name not in ("device_id", "site"):
         return cells
-    cells = pc.replace_substring_regex(cells, f"^({FORMULA_START})", r"'\1")  # `spreadsheet_safe`, on a column
+    cells = pc.replace_substring_regex(
+        cells, f"^({FORMULA_START})", r"'\1"
+    )  # `spreadsheet_safe`, on a column
     quoted = pc.binary_join_element_wise('"', pc.replace_substring(cells, '"', '""'), '"', "")
     # Semicolons too: a Spanish spreadsheet would split there, and could find a formula in the second half.
     return pc.if_else(pc.match_substring_regex(cells, '[",;\t\n]'), quoted, cells)

@@ -1,16 +1,16 @@
 """The one way in for every table that users bring: CSV, TSV, XLSX, JSON or Parquet, told apart by content.
 
-    COLUMNS = (
-        Column("time", "time", required=True),
-        Column("device_id", "text", required=True),
-        Column("power_kw", "number", unit="kw", aliases=("potencia",)),
-    )
+COLUMNS = (
+    Column("time", "time", required=True),
+    Column("device_id", "text", required=True),
+    Column("power_kw", "number", unit="kw", aliases=("potencia",)),
+)
 
-    def check(table: Table) -> None:
-        power = table.numbers("power_kw")
-        table.reject(power < 0, "power_kw", lambda row: f"power_kw is {power[row]:g}, below zero.")
+def check(table: Table) -> None:
+    power = table.numbers("power_kw")
+    table.reject(power < 0, "power_kw", lambda row: f"power_kw is {power[row]:g}, below zero.")
 
-    table = read_table("telemetry.csv", COLUMNS, series_by=("device_id",), check=check)
+table = read_table("telemetry.csv", COLUMNS, series_by=("device_id",), check=check)
 """
 
 from vbflex.tables.columns import Column

@@ -19,7 +19,23 @@ _NO_VALUE = ["", "nan", "null", "none", "n/a", "#n/a", "#n/d", "<na>", "\\n"]
 # These could be somebody's name for a thing, so in a column of text they are kept.
 _NO_READING = [
     *_NO_VALUE,
-    *("na", "nat", "n.a.", "n/d", "nd", "s/d", "-", "--", "---", "–", "\u2014", "?", "-nan", "nil", "undefined"),
+    *(
+        "na",
+        "nat",
+        "n.a.",
+        "n/d",
+        "nd",
+        "s/d",
+        "-",
+        "--",
+        "---",
+        "–",
+        "\u2014",
+        "?",
+        "-nan",
+        "nil",
+        "undefined",
+    ),
     *("unavailable", "unknown", "missing", "offline", "desconocido", "no disponible", "sin datos"),
 ]
 _FLAGS = {
@@ -66,7 +82,9 @@ def to_words(cells: pa.ChunkedArray, column: Column, reject: Reject) -> pd.Categ
 
     def cause(row: int) -> str:
         close = difflib.get_close_matches(cells[row].as_py()[:100].lower(), values, n=1, cutoff=0.75)
-        return f"which is not one of {', '.join(values)}." + (f" Did you mean {shown(close[0])}?" if close else "")
+        return f"which is not one of {', '.join(values)}." + (
+            f" Did you mean {shown(close[0])}?" if close else ""
+        )
 
     reject(codes == _UNKNOWN, cause)
     return pd.Categorical.from_codes(codes.clip(min=_MISSING), dtype=pd.CategoricalDtype(values))

@@ -12,8 +12,7 @@ TIME_ALIASES = ("datetime", "timestamp", "fecha_hora", "fecha_y_hora", "date", "
 
 # Ordinary headers that happen to lie one slip away from a column of ours.
 _NOT_SLIPS = frozenset(
-    "model modelo modem code node made mod size side suite cite sites state cap cp co2 top cup crop copy cos "
-    "isok find king kid line tile tide timer times type prime serie measuredby".split()
+    ["model", "modelo", "modem", "code", "node", "made", "mod", "size", "side", "suite", "cite", "sites", "state", "cap", "cp", "co2", "top", "cup", "crop", "copy", "cos", "isok", "find", "king", "kid", "line", "tile", "tide", "timer", "times", "type", "prime", "serie", "measuredby"]
 )
 
 
@@ -95,8 +94,12 @@ class Headers:
             first_at, first = best.setdefault(match.column.name, (at, match))
             same_instants = match.column.type == "time" and first.suffix != match.suffix
             if first_at != at and first.rank == match.rank and not same_instants:
-                both = f"columns {first_at + 1} ({shown(header[first_at])}) and {at + 1} ({shown(header[at])})"
-                problems.append(Problem(line, match.column.name, f"{both} both give {match.column.name}. Keep one."))
+                both = (
+                    f"columns {first_at + 1} ({shown(header[first_at])}) and {at + 1} ({shown(header[at])})"
+                )
+                problems.append(
+                    Problem(line, match.column.name, f"{both} both give {match.column.name}. Keep one.")
+                )
         strangers = [cell for cell in header if cell and not self.match(cell)]
         for column in self.columns:
             if column.name not in best and (message := _why_absent(column, strangers, header)):
@@ -112,7 +115,9 @@ def _why_absent(column: Column, strangers: Sequence[str], header: Sequence[str])
             return f"the unit of column {shown(cell)} cannot be converted. Give it as {column.name}."
         slips = 1 if len(stem) < 8 else 2
         if key not in _NOT_SLIPS and any(
-            _is_near(key.removesuffix(suffix), stem, slips) for suffix in column.suffixes if key.endswith(suffix)
+            _is_near(key.removesuffix(suffix), stem, slips)
+            for suffix in column.suffixes
+            if key.endswith(suffix)
         ):
             return (
                 f"column {shown(cell)} is not known. Did you mean {column.name}? "

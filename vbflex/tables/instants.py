@@ -19,7 +19,9 @@ _MONTH_NAMES = (
 )
 _MONTHS = {name: at for at, names in enumerate(_MONTH_NAMES.split(","), start=1) for name in names.split()}
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2}
-_ZONE = r" ?(?P<zone>z|utc|gmt|cest|cet)? ?(?:(?P<sign>[+-])(?P<zh>\d\d?)(?::?(?P<zm>[0-5]\d))?)?(?:\[[\w/]+\])?"
+_ZONE = (
+    r" ?(?P<zone>z|utc|gmt|cest|cet)? ?(?:(?P<sign>[+-])(?P<zh>\d\d?)(?::?(?P<zm>[0-5]\d))?)?(?:\[[\w/]+\])?"
+)
 _CLOCK = (
     r"(?:(?:t|,? |_)(?P<H>\d\d?)(?:[:.h](?P<M>\d\d)(?:[:.](?P<S>\d\d)(?:[.,](?P<f>\d+))?)?)?"
     rf" ?(?:(?P<half>[ap])\.? ?m\.?|h)?{_ZONE})?"
@@ -87,7 +89,9 @@ def read_time(text: str) -> Written:
             if not parts.get("numeric"):
                 return Written(day_first, day_first)
             return Written(day_first, _assemble(parts, parts["m"], parts["d"]), True, bool(parts["half"]))
-    counted = _from_number(float(text.replace(",", "."))) if re.fullmatch(r"[0-9]+([.,][0-9]+)?", text) else None
+    counted = (
+        _from_number(float(text.replace(",", "."))) if re.fullmatch(r"[0-9]+([.,][0-9]+)?", text) else None
+    )
     return Written(counted, counted)
 
 
@@ -104,7 +108,9 @@ def _assemble(parts: dict[str, str], day: str, month: str) -> datetime | None:
     microsecond = int((parts.get("f") or "").ljust(6, "0")[:6])
     try:
         number = _MONTHS.get(month) or int(month)
-        time = datetime(year, number, int(day), 0 if end_of_day else hour, minute, second, microsecond, _zone(parts))
+        time = datetime(
+            year, number, int(day), 0 if end_of_day else hour, minute, second, microsecond, _zone(parts)
+        )
     except ValueError:
         return None
     return time + timedelta(days=end_of_day) if FIRST_YEAR <= year <= LAST_YEAR else None

@@ -110,7 +110,9 @@ def _without_ornament(cells: pa.ChunkedArray, unit_spellings: set[str]) -> pa.Ch
     grouped = pc.match_substring_regex(cells, r"^[+-]?\d{1,3}([ ']\d{3})+(\D|$)")
     cells = pc.if_else(grouped, pc.replace_substring_regex(cells, r"[ '](\d)", r"\1"), cells)
     parts = pc.extract_regex(cells, _UNIT_IN_CELL)
-    stated = pc.binary_join_element_wise(pc.struct_field(parts, "before"), pc.struct_field(parts, "after"), "")
+    stated = pc.binary_join_element_wise(
+        pc.struct_field(parts, "before"), pc.struct_field(parts, "after"), ""
+    )
     own = [text for text in stated.unique().drop_null().to_pylist() if squash(text) in unit_spellings]
     return pc.if_else(pc.is_in(stated, pa.array(own, pa.string())), pc.struct_field(parts, "number"), cells)
 
@@ -123,7 +125,9 @@ def _why_not(cell: str) -> str:
     if cell.startswith("="):
         return "a formula without its value. Open the file in a spreadsheet and save it again."
     if re.match(_UNIT_IN_CELL, cell[:100]) and cell[-1].isalpha():
-        return "which is not a number in the column's unit. Write the number alone, and its unit in the header."
+        return (
+            "which is not a number in the column's unit. Write the number alone, and its unit in the header."
+        )
     return "which is not a number. Write a number, or leave the cell empty."
 
 

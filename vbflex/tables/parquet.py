@@ -32,7 +32,9 @@ def read_parquet(upload: Upload) -> Sheet:
 def _text_bytes(column: pa.ChunkedArray) -> int:
     if not pa.types.is_dictionary(column.type):
         return 0
-    lengths = (pc.binary_length(chunk.dictionary.cast(pa.string())).take(chunk.indices) for chunk in column.chunks)
+    lengths = (
+        pc.binary_length(chunk.dictionary.cast(pa.string())).take(chunk.indices) for chunk in column.chunks
+    )
     return sum(pc.sum(length).as_py() or 0 for length in lengths)
 
 

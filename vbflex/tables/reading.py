@@ -27,7 +27,14 @@ from vbflex.times import MADRID
 
 _OTHER_FORMATS = {
     (b"\xd0\xcf\x11\xe0",): "an XLS workbook, or one with a password. Save it as XLSX or CSV, without one",
-    (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf", b"Rar!"): "compressed. Unpack it first",
+    (
+        b"\x1f\x8b",
+        b"BZh9",
+        b"\xfd7zXZ",
+        b"\x28\xb5\x2f\xfd",
+        b"7z\xbc\xaf",
+        b"Rar!",
+    ): "compressed. Unpack it first",
     (b"%PDF",): "a PDF document. Export the table as CSV or XLSX",
     (b"\x89PNG", b"\xff\xd8\xff", b"GIF8"): "a picture. Export the table as CSV or XLSX",
     (b"SQLite format",): "a database. Export the table as CSV or Parquet",
@@ -123,7 +130,9 @@ def convert(
                 values = to_numbers(cells, unit, spellings, sheet.delimiter, file_marks, reject)
             case "time":
                 series = None if series_by is None else table.frame.filter(series_by)
-                values = to_times(cells, UTC if suffix in ("utc", "gmt") else zone, series, reject, table.notes)
+                values = to_times(
+                    cells, UTC if suffix in ("utc", "gmt") else zone, series, reject, table.notes
+                )
         table.frame[column.name] = pd.Series(values, copy=False)
         if column.required and not column.gaps:
             empty = table.frame[column.name].isna().to_numpy() & ~faulty
@@ -138,7 +147,9 @@ def _rejecter(table: Table, column: str, cells: pa.ChunkedArray, faulty: Mask) -
 
     def reject(rows: Mask, cause: str | Callable[[int], str]) -> None:
         def message(row: int) -> str:
-            return f"{label} is {shown(cells[row].as_py())}, {cause if isinstance(cause, str) else cause(row)}"
+            return (
+                f"{label} is {shown(cells[row].as_py())}, {cause if isinstance(cause, str) else cause(row)}"
+            )
 
         table.reject(rows & ~faulty, column, message)
         faulty[rows] = True
@@ -159,16 +170,23 @@ def _pass_over_others(sheet: Sheet, matches: dict[int, Match], table: Table) -> 
         elif title or filled.any():
             ignored.append(shown(title, 40) if title else f"number {at + 1} (no header)")
     if ignored:
-        table.notes.append(f"Ignored the column{'s' * (len(ignored) > 1)} {listed(ignored, len(ignored), 30)}.")
+        table.notes.append(
+            f"Ignored the column{'s' * (len(ignored) > 1)} {listed(ignored, len(ignored), 30)}."
+        )
 
 
 def _join_date_and_clock(sheet: Sheet, headers: Headers) -> None:
     """Make one column of `Date` and `Time`."""
     keys = [re.sub("(utc|gmt|local)$", "", squash(title)) for title in sheet.header]
     date, clock = (
-        next((at for at, key in enumerate(keys) if key in names), None) for names in (_DATE_HEADERS, _CLOCK_HEADERS)
+        next((at for at, key in enumerate(keys) if key in names), None)
+        for names in (_DATE_HEADERS, _CLOCK_HEADERS)
     )
-    if date is None or clock is None or not mask_of(pc.match_substring_regex(sheet.cells[clock], r"^\d\d?:\d\d")).any():
+    if (
+        date is None
+        or clock is None
+        or not mask_of(pc.match_substring_regex(sheet.cells[clock], r"^\d\d?:\d\d")).any()
+    ):
         return
     kept, dropped = (clock, date) if headers.match(sheet.header[clock]) else (date, clock)
     day = pc.replace_substring_regex(sheet.cells[date], "[T ]00:00:00$", "")

@@ -103,7 +103,9 @@ def _of_records(name: str, items: list[Any], path: str, around: dict[str, str]) 
     records = [_flat(item) if isinstance(item, dict) else {"": item} for item in items]
     header = list({key: None for record in records for key in record})
     check_shape(name, len(records), len(header))
-    return _Found(path, header, ([record.get(key) for key in header] for record in records), len(records), around)
+    return _Found(
+        path, header, ([record.get(key) for key in header] for record in records), len(records), around
+    )
 
 
 def _flat(record: dict[str, Any]) -> dict[str, Any]:
@@ -116,7 +118,9 @@ def _of_columns(name: str, node: dict[str, Any], path: str, around: dict[str, st
     """Lists side by side, and the two layouts of pandas: "split" and "columns"."""
     lists = {key: value for key, value in node.items() if isinstance(value, list)}
     if {"columns", "data"} <= lists.keys() and all(isinstance(row, list) for row in lists["data"]):
-        yield _Found(path, [_text(title) for title in lists["columns"]], lists["data"], len(lists["data"]), around)
+        yield _Found(
+            path, [_text(title) for title in lists["columns"]], lists["data"], len(lists["data"]), around
+        )
         return
     columns = {key: cells for key, cells in lists.items() if cells and not isinstance(cells[0], list | dict)}
     if all(isinstance(cells, dict) and "0" in cells for cells in node.values()):

@@ -108,7 +108,9 @@ def tidy(sheet: Sheet) -> Sheet:
     remark = np.zeros(len(filled), bool)
     if sheet.header_line and sum(map(bool, sheet.header)) > 1 and (filled == 1).any():
         first = next(cells for title, cells in zip(sheet.header, sheet.cells, strict=True) if title)
-        below_data = np.arange(len(filled)) > np.flatnonzero(filled > 1).max(initial=len(filled) * (filled < 2).all())
+        below_data = np.arange(len(filled)) > np.flatnonzero(filled > 1).max(
+            initial=len(filled) * (filled < 2).all()
+        )
         prose = mask_of(pc.match_substring_regex(first, r"^\pL.* "))
         remark = (filled == 1) & (mask_of(pc.starts_with(first, "#")) | (prose & below_data))
     if count := int(remark.sum()):

@@ -35,7 +35,8 @@ def load(source: Source) -> Upload:
 def check_size(name: str, size: int, limit: int, what: str) -> None:
     if size > limit:
         raise refusal(
-            name, f"{what} is larger than the limit of {limit // 10**6:,} MB. Split it, or use CSV or Parquet."
+            name,
+            f"{what} is larger than the limit of {limit // 10**6:,} MB. Split it, or use CSV or Parquet.",
         )
 
 

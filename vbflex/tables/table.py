@@ -67,7 +67,9 @@ class Table:
 
         def message(row: int) -> str:
             first = self.lines[np.argmax(group == group[row])]
-            return f"{describe(row)} is also on {self.place} {first}, with different values. Keep one of them."
+            return (
+                f"{describe(row)} is also on {self.place} {first}, with different values. Keep one of them."
+            )
 
         self.reject(again & ~exact, key[0], message)
         if exact.any():

@@ -30,7 +30,9 @@ def to_times(
 
     wall = pd.DatetimeIndex(np.where(local, times, _NAT))
     one, other = (
-        wall.tz_localize(zone, ambiguous=np.full(len(wall), summer), nonexistent="NaT").tz_convert(None).to_numpy()
+        wall.tz_localize(zone, ambiguous=np.full(len(wall), summer), nonexistent="NaT")
+        .tz_convert(None)
+        .to_numpy()
         for summer in (True, False)
     )
     early, late = np.minimum(one, other), np.maximum(one, other)
@@ -55,7 +57,9 @@ def _read_iso(texts: pa.Array) -> tuple[Times, Mask] | None:
     return None
 
 
-def _read_any(texts: pa.Array, rows: NDArray[np.int32], reject: Reject, notes: list[str]) -> tuple[Times, Mask]:
+def _read_any(
+    texts: pa.Array, rows: NDArray[np.int32], reject: Reject, notes: list[str]
+) -> tuple[Times, Mask]:
     written = [read_time(text or "") for text in texts.to_pylist()]
     open_order = [time for time in written if time.either_order]
     only_day_first = any(time.day_first and not time.month_first for time in open_order)

@@ -88,7 +88,9 @@ def _inspect(upload: Upload) -> bool:
 
 
 def _worksheets(upload: Upload, *, data_only: bool) -> list[Any]:
-    book = openpyxl.load_workbook(io.BytesIO(upload.content), read_only=True, data_only=data_only, keep_links=False)
+    book = openpyxl.load_workbook(
+        io.BytesIO(upload.content), read_only=True, data_only=data_only, keep_links=False
+    )
     visible: list[Any] = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
     for sheet in visible:
         sheet.reset_dimensions()  # some programs state them wrongly, which would drop rows

@@ -1,0 +1,40 @@
+"""`vbflex weather`: look into weather files."""
+
+from typing import Annotated
+
+import typer
+
+from vbflex.cli.output import JsonFlag, note, print_json, print_table
+
+app = typer.Typer(help="Look into weather files.", no_args_is_help=True)
+
+
+@app.command()
+def show(
+    file: Annotated[
+        str, typer.Argument(metavar="FILE", help="A typical year, a dated series, or the word synthetic.")
+    ],
+    at: Annotated[
+        str, typer.Option(metavar="TIME", help="The instant. Without an offset it is Madrid time.")
+    ],
+    json: JsonFlag = False,
+) -> None:
+    """Show the temperature that a file gives for an instant."""
+    import numpy as np
+
+    from vbflex.tables import parse_time
+    from vbflex.weather.climate import synthetic_madrid
+    from vbflex.weather.reading import read_weather
+    from vbflex.weather.series import temperatures_c
+
+    time = parse_time(at)
+    weather = synthetic_madrid() if file == "synthetic" else read_weather(file)
+    temp_air_c = round(float(temperatures_c(weather, np.array([time.timestamp()]))[0]), 4)
+    if json:
+        about = {"source": weather.source, "synthetic": weather.synthetic, "warnings": weather.warnings}
+        print_json({"time": time, "temp_air_c": temp_air_c} | about)
+        return
+    label = " (synthetic)" if weather.synthetic and "synthetic" not in weather.source else ""
+    print_table(("time", "°C", "source"), [(time, f"{temp_air_c:.2f}", weather.source + label)])
+    for warning in weather.warnings:
+        note(f"Warning: {warning}")

@@ -1,0 +1,51 @@
+"""A synthetic year for Madrid, for use offline. It has the climate's averages and none of its weather."""
+
+import tomllib
+from collections.abc import Sequence
+from functools import cache
+from importlib.resources import files
+
+import numpy as np
+
+from vbflex.weather.series import HOURS_IN_YEAR, Floats, TypicalYear
+
+_MONTH_DAYS = np.array([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
+_WARMEST_AFTER_NOON_H = 3.0
+
+
+@cache
+def synthetic_madrid() -> TypicalYear:
+    """Half a cosine from each day's minimum at sunrise to its maximum in mid-afternoon, and another back."""
+    climate = tomllib.loads((files("vbflex.data") / "madrid_climate.toml").read_text(encoding="utf-8"))
+    sunrise_h, noon_h = _sun_times_h(climate["latitude"], climate["longitude"])
+    turning_h = np.column_stack([sunrise_h, noon_h + _WARMEST_AFTER_NOON_H]) + 24 * np.arange(365)[:, None]
+    turning_c = np.column_stack([_daily(climate["daily_min_c"]), _daily(climate["daily_max_c"])]).ravel()
+
+    knots_h = np.concatenate(
+        [turning_h[-1, 1:] - HOURS_IN_YEAR, turning_h.ravel(), turning_h[0, :1] + HOURS_IN_YEAR]
+    )
+    knot, progress = np.divmod(np.interp(np.arange(HOURS_IN_YEAR), knots_h, np.arange(len(knots_h)) - 1), 1)
+    start_c, end_c = (turning_c[(knot.astype(int) + step) % len(turning_c)] for step in (0, 1))
+    temp_air_c = start_c + (end_c - start_c) * (1 - np.cos(np.pi * progress)) / 2
+    temp_air_c.flags.writeable = False  # every caller shares it
+    return TypicalYear(temp_air_c, "synthetic Madrid climate", synthetic=True)
+
+
+def _daily(monthly_means: Sequence[float]) -> Floats:
+    """The smoothest closed curve over 365 days that has these monthly means."""
+    month = np.repeat(np.arange(12), _MONTH_DAYS)
+    averaging = (month == np.arange(12)[:, None]) / _MONTH_DAYS[:, None]
+    # Least squared curvature under linear constraints: the solution is a blend of this kernel's responses.
+    frequency = np.arange(183).clip(min=0.1)
+    responses = np.fft.irfft(np.fft.rfft(averaging) / frequency**4, 365).T
+    return np.asarray(responses @ np.linalg.solve(averaging @ responses, monthly_means))
+
+
+def _sun_times_h(latitude: float, longitude: float) -> tuple[Floats, Floats]:
+    """Sunrise and solar noon of each day, in hours UTC."""
+    from pvlib import solarposition  # slow to import
+
+    day = np.arange(1, 366)
+    noon_h = 12 - longitude / 15 - solarposition.equation_of_time_spencer71(day) / 60
+    half_day = np.arccos(-np.tan(np.radians(latitude)) * np.tan(solarposition.declination_spencer71(day)))
+    return noon_h - np.degrees(half_day) / 15, noon_h

@@ -1,0 +1,77 @@
+"""Dated series: only the readings that were really taken, with their gaps reported."""
+
+from datetime import UTC, datetime
+
+import numpy as np
+
+from vbflex.tables import Table
+from vbflex.tables.problems import counted, refusal
+from vbflex.times import local_text
+from vbflex.weather.series import HOUR_S, DatedSeries, Floats
+from vbflex.weather.typical import AIR_LIMITS_C
+
+# Readings this far apart are joined by a line: three missing hours, or one missing reading of a coarser
+# series. Past six hours a line would cut through the day's whole rise or fall.
+_BRIDGE_S = (4.0 * HOUR_S, 6.0 * HOUR_S)
+_NO_READING_MARKS = (85, 99, 99.9, 255)
+_STRAY_SHARE = 0.01
+
+
+def check_readings(table: Table) -> None:
+    """Reject a wrong unit and clashing readings. A logger's marks for no reading, and rare spikes, are gaps."""
+    reading, (low, high) = table.numbers("temp_air_c"), AIR_LIMITS_C
+    impossible = (reading < low) | (reading > high)
+    wrong_unit = (reading > high) & (reading < 500) & ~np.isin(reading, _NO_READING_MARKS)
+    if wrong_unit.sum() > _STRAY_SHARE * len(table):
+
+        def message(row: int) -> str:
+            unit, column = ("kelvin", "temp_air_k") if reading[row] > 200 else ("Fahrenheit", "temp_air_f")
+            return f"temp_air_c is {reading[row]:g}, hotter than any air. If that is {unit}, name the column {column}."
+
+        table.reject(wrong_unit, "temp_air_c", message)
+    elif impossible.any():
+        first = np.argmax(impossible)
+        table.notes.append(
+            f"Took {counted(int(impossible.sum()), 'impossible temperature')} as missing, "
+            f"the first {reading[first]:g} on {table.place} {table.lines[first]}."
+        )
+    table.frame["temp_air_c"] = np.where(impossible, np.nan, reading)
+    table.keep(table.frame["temp_air_c"].notna().to_numpy())
+    table.drop_repeats(["time", "site"], lambda row: local_text(table.frame["time"].iloc[row]))
+
+
+def series_by_site(table: Table, source: str) -> dict[str | None, DatedSeries]:
+    if not len(table):
+        raise refusal(table.name, "no row has a temperature.")
+    synthetic = bool((table.numbers("synthetic") == 1).any())
+    epoch_s, temp_air_c = table.numbers("time"), table.numbers("temp_air_c")
+    order = np.argsort(epoch_s, kind="stable")
+    rows_of: dict[str | None, np.ndarray] = {None: order}
+    if "site" in table:
+        sites = table.frame["site"].iloc[order].fillna("")
+        rows_of = {str(site) or None: order[at] for site, at in sites.groupby(sites).indices.items()}
+    found = {}
+    for site, rows in rows_of.items():
+        max_gap_s, gaps = _gaps(epoch_s[rows])
+        warnings = (*table.notes, *(f"{site}: {gap}" if site else gap for gap in gaps))
+        named = f"{source} ({site})" if site else source
+        found[site] = DatedSeries(epoch_s[rows], temp_air_c[rows], named, synthetic, warnings, max_gap_s)
+    return found
+
+
+def _gaps(epoch_s: Floats) -> tuple[float, list[str]]:
+    """The longest gap to bridge, and what to tell the user about the gaps."""
+    steps_s = np.diff(epoch_s)
+    spacing_s = float(np.quantile(steps_s, 0.5, method="lower")) if len(steps_s) else 0.0
+    max_gap_s = float(np.clip(2 * spacing_s, *_BRIDGE_S))
+    long = steps_s > max_gap_s
+    warnings = []
+    for gaps, report in (
+        (~long & (steps_s > 1.5 * spacing_s), "Bridged {} with straight lines; the longest is {}."),
+        (long, f"Left {{}} of over {max_gap_s / HOUR_S:g} h without a temperature; the longest is {{}}."),
+    ):
+        if gaps.any():
+            at = np.argmax(np.where(gaps, steps_s, 0))
+            start, end = (local_text(datetime.fromtimestamp(edge, UTC)) for edge in epoch_s[at : at + 2])
+            warnings.append(report.format(counted(int(gaps.sum()), "gap"), f"from {start} to {end}"))
+    return max_gap_s, warnings

@@ -1,0 +1,153 @@
+"""Reading weather files: PVGIS and EPW typical years, Open-Meteo replies and dated tables."""
+
+from datetime import UTC, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pyarrow.compute as pc
+
+from vbflex.tables import Column, Source
+from vbflex.tables.columns import TIME_ALIASES, Headers
+from vbflex.tables.problems import listed, refusal, shown
+from vbflex.tables.reading import convert, open_sheet
+from vbflex.tables.sheet import Sheet, mask_of
+from vbflex.tables.text import squash
+from vbflex.times import MADRID
+from vbflex.weather.dated import check_readings, series_by_site
+from vbflex.weather.series import DatedSeries, TypicalYear
+from vbflex.weather.typical import is_epw, is_typical, read_epw, typical_year
+
+OPEN_METEO_CREDIT = "weather data by Open-Meteo.com, CC BY 4.0"
+
+_TEMPERATURE_ALIASES = (
+    *("T2m", "temperature_2m", "air_temperature", "outdoor", "outdoor_temperature", "outdoor_temp"),
+    *("temperatura_exterior", "temperature", "temperatura", "temp"),
+)
+_COLUMNS = (
+    Column("time", "time", aliases=TIME_ALIASES, required=True),
+    Column("temp_air_c", "number", "c", _TEMPERATURE_ALIASES, required=True, gaps=True),
+    Column("site", "text", aliases=("emplazamiento", "station", "estación")),
+    Column("synthetic", "flag"),
+)
+_PVGIS_STAMP = r"^\d{8}:\d{4}$"
+
+
+def read_weather(source: Source, *, zone: ZoneInfo = MADRID) -> TypicalYear | DatedSeries:
+    """A typical year (PVGIS CSV, JSON or EPW, or another EPW), or the dated series of one place.
+
+    Times without an offset are in `zone`, unless the file's format says otherwise.
+
+    Raises:
+        TableError: with every problem found, up to a cap.
+    """
+    sheet = open_sheet(source, _COLUMNS)
+    if _pvgis_product(sheet) == "hourly":
+        raise refusal(
+            sheet.name,
+            "this is a PVGIS hourly series of particular years, not a typical year. "
+            "Download the typical meteorological year (TMY) instead.",
+        )
+    weather = _read(sheet, zone)
+    if isinstance(weather, TypicalYear):
+        return weather
+    if len(weather) > 1:
+        sites = listed(map(shown, weather), len(weather))
+        raise refusal(
+            sheet.name, f"the file holds several sites ({sites}), where the weather of one is needed."
+        )
+    return next(iter(weather.values()))
+
+
+def read_observations(source: Source, *, zone: ZoneInfo = MADRID) -> dict[str | None, DatedSeries]:
+    """Dated readings for each value of the `site` column. Rows without a site are under None."""
+    sheet = open_sheet(source, _COLUMNS)
+    weather = _read(sheet, zone)
+    if isinstance(weather, TypicalYear):
+        message = "this is a typical year, not observations. Give a table of real times with temp_air_c."
+        raise refusal(sheet.name, message)
+    return weather
+
+
+def _read(sheet: Sheet, zone: tzinfo) -> TypicalYear | dict[str | None, DatedSeries]:
+    if is_epw(sheet):
+        return read_epw(sheet)
+    source = sheet.name
+    product = _pvgis_product(sheet)
+    if product:
+        sheet, zone, source = _without_legend(sheet), UTC, f"PVGIS {sheet.name}"
+    elif offset := _open_meteo_zone(sheet):
+        zone, source = offset, f"{sheet.name} ({OPEN_METEO_CREDIT})"
+        _state_open_meteo_unit(sheet)
+    table = convert(sheet, _COLUMNS, zone=zone, series_by=("site",))
+    if source != sheet.name:
+        table.notes.clear()  # a service's other variables and its preamble are expected
+    if product == "typical" or is_typical(table):
+        table.raise_problems()
+        return typical_year(table, f"{'PVGIS ' if product else ''}typical year {sheet.name}")
+    check_readings(table)
+    table.raise_problems()
+    return series_by_site(table, source)
+
+
+def _pvgis_product(sheet: Sheet) -> str | None:
+    """ "typical" or "hourly" for a file of PVGIS, whose two products head their time column differently."""
+    titles = [squash(title) for title in sheet.header]
+    preamble = {squash(cell) for row in sheet.above for cell in row}
+    if any(cell.startswith("radiationdatabase") for cell in preamble):
+        return "hourly"
+    if {"month", "year"} <= preamble and "timeutc" in titles:
+        return "typical"
+    for title, product in (("timeutc", "typical"), ("time", "hourly")):
+        if (
+            title in titles
+            and mask_of(pc.match_substring_regex(sheet.cells[titles.index(title)], _PVGIS_STAMP)).any()
+        ):
+            return product
+    if "timeutc" not in titles and any(
+        cell.startswith("latitudedecimaldegrees") for cell in (*titles, *preamble)
+    ):
+        raise refusal(sheet.name, "this PVGIS file is truncated, or is not a typical year. Download the TMY.")
+    return None
+
+
+def _without_legend(sheet: Sheet) -> Sheet:
+    headers = Headers(_COLUMNS[:1])
+    times = next(
+        (cells for title, cells in zip(sheet.header, sheet.cells, strict=True) if headers.match(title)), None
+    )
+    if times is None:
+        return sheet
+    last = np.flatnonzero(mask_of(pc.match_substring_regex(times, r"^\d"))).max(initial=-1)
+    sheet = sheet.keep(np.arange(len(sheet.lines)) <= last)
+    sheet.problems = [
+        problem for problem in sheet.problems if (problem.line or 0) <= sheet.lines.max(initial=0)
+    ]
+    return sheet
+
+
+def _open_meteo_zone(sheet: Sheet) -> tzinfo | None:
+    """Open-Meteo writes all times of a reply at one offset, even across a change of the clocks."""
+    stated = dict(sheet.shared)
+    rows = [row for row in sheet.above if any(row)]
+    if len(rows) >= 2:  # its CSV and XLSX have these values in two rows above the header
+        stated |= dict(zip(rows[0], rows[1], strict=False))
+    if "utc_offset_seconds" not in stated:
+        return None
+    if "location_id" in stated:
+        raise refusal(sheet.name, "this Open-Meteo file holds several places. Ask for one in each file.")
+    try:
+        return timezone(timedelta(seconds=float(stated["utc_offset_seconds"])))
+    except (ValueError, OverflowError):
+        raise refusal(sheet.name, f"utc_offset_seconds is {shown(stated['utc_offset_seconds'])}.") from None
+
+
+def _state_open_meteo_unit(sheet: Sheet) -> None:
+    """Its JSON keeps units apart from the values. Put the temperature's into the header, as its CSV does."""
+    reply = sheet.document[0] if isinstance(sheet.document, list) else sheet.document
+    if isinstance(reply, dict) and "temperature_2m" in sheet.header:
+        for units in (reply.get("hourly_units"), reply.get("minutely_15_units")):
+            if isinstance(units, dict) and "temperature_2m" in units:
+                sheet.header[sheet.header.index("temperature_2m")] += (
+                    f" ({squash(str(units['temperature_2m']))})"
+                )
+                return

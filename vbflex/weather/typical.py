@@ -1,0 +1,92 @@
+"""Typical years: each hour of the year exactly once, whichever year its month was taken from."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
+
+from vbflex.tables import Column, Table
+from vbflex.tables.problems import counted, refusal
+from vbflex.tables.reading import convert
+from vbflex.tables.sheet import Sheet, mask_of
+from vbflex.weather.series import HOURS_IN_YEAR, Floats, TypicalYear
+
+AIR_LIMITS_C = (-90.0, 60.0)
+
+_EPW_FIELDS = ("year", "month", "day", "hour", "minute", "sources", "temp_air_c")
+_EPW_COLUMNS = tuple(Column(name, "number", required=True) for name in ("month", "day", "hour", "temp_air_c"))
+_EPW_ZONE_FIELD = 8
+_PVGIS_EPW_START = ["unknown", "-", "unknown", "ECMWF/ERA"]
+_MONTH_STARTS = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
+
+
+def is_epw(sheet: Sheet) -> bool:
+    return (
+        sheet.header[0].upper() == "LOCATION"
+        and len(sheet.header) > _EPW_ZONE_FIELD
+        and (re.fullmatch(r"[-+]?\d+([.,]\d+)?", sheet.header[_EPW_ZONE_FIELD]) is not None)
+    )
+
+
+def read_epw(sheet: Sheet) -> TypicalYear:
+    """`sheet` has the LOCATION line as its header. Hour 1 is 00:00 in that line's zone, as pvlib has it."""
+    from_pvgis = sheet.header[1:5] == _PVGIS_EPW_START  # whose header says UTC+1, though its rows are UTC
+    offset_h = 0.0 if from_pvgis else float(sheet.header[_EPW_ZONE_FIELD].replace(",", "."))
+    if not -12 <= offset_h <= 14:
+        raise refusal(sheet.name, f"the time zone is {offset_h:g} hours from UTC.", sheet.header_line)
+    rows = sheet.keep(mask_of(pc.match_substring_regex(sheet.cells[0], r"^\d")))
+    rows = replace(rows, header=list(_EPW_FIELDS), cells=rows.cells[: len(_EPW_FIELDS)], problems=[])
+    table = convert(rows, _EPW_COLUMNS)
+    table.raise_problems()
+    month, day, hour = (table.numbers(name) for name in ("month", "day", "hour"))
+    local_c = _whole_year(table, month, day, hour - 1)
+    hours = np.arange(HOURS_IN_YEAR)
+    temp_air_c = np.interp(hours + offset_h, hours, local_c, period=HOURS_IN_YEAR)
+    return TypicalYear(temp_air_c, f"{'PVGIS' if from_pvgis else 'EPW'} typical year {sheet.name}")
+
+
+def is_typical(table: Table) -> bool:
+    """Whether a table of times runs through one year's hours while its years jump, as pvlib saves one."""
+    time = table.frame["time"].dt
+    if len(table) != HOURS_IN_YEAR or (np.abs(np.diff(table.numbers("time"))) > 300 * 86_400).sum() < 2:
+        return False
+    return not (time.month * 10_000 + time.day * 100 + time.hour).duplicated().any()
+
+
+def typical_year(table: Table, source: str) -> TypicalYear:
+    time = table.frame["time"].dt
+    hour = time.hour + time.minute / 60
+    parts = (part.to_numpy(dtype=float) for part in (time.month, time.day, hour))
+    return TypicalYear(_whole_year(table, *parts), source)
+
+
+def _whole_year(table: Table, month: Floats, day: Floats, hour: Floats) -> Floats:
+    temp_air_c, (low, high) = table.numbers("temp_air_c"), AIR_LIMITS_C
+    table.reject(
+        ~((temp_air_c >= low) & (temp_air_c <= high)),
+        "temp_air_c",
+        "the temperature is missing or impossible. A typical year needs a real one for every hour.",
+    )
+    leap_day = (month == 2) & (day == 29)
+    at = np.clip(month, 1, 12).astype(int) - 1
+    real = np.isin(month, range(1, 13)) & np.isin(day, range(1, 32)) & np.isin(hour, range(24))
+    real &= (day <= np.diff(_MONTH_STARTS)[at]) | leap_day
+    table.reject(~real, "time", "this is not a whole hour of a real day.")
+    table.raise_problems()
+
+    hours = ((_MONTH_STARTS[at] + day - 1) * 24 + hour).astype(int)
+    again = pd.Series(np.where(leap_day, -hours, hours)).duplicated().to_numpy()
+    table.reject(again, "time", "this hour of the year comes twice. A typical year has each once.")
+    table.raise_problems()
+    year = np.full(HOURS_IN_YEAR, np.nan)
+    year[hours[~leap_day]] = temp_air_c[~leap_day]
+    if len(missing := np.flatnonzero(np.isnan(year))):
+        first = pd.Timestamp("2001") + pd.Timedelta(hours=int(missing[0]))
+        raise refusal(
+            table.name,
+            f"this typical year is truncated or incomplete: it has {counted(HOURS_IN_YEAR - len(missing), 'hour')} "
+            f"of {HOURS_IN_YEAR:,}, and the first missing is {first.day} {first:%B at %H:%M}. Download it again.",
+        )
+    return year
