@@ -28,7 +28,9 @@ def _thermostat(need: float32, idle_need: float32, band: float32, status: Any, d
 
 
 @compiled
-def _endurance_min(need: float32, idle_need: float32, band: float32, gain: float32, tau: float32, way: float32) -> float32:
+def _endurance_min(
+    need: float32, idle_need: float32, band: float32, gain: float32, tau: float32, way: float32
+) -> float32:
     """How long a device could stay started (way +1) or stopped (way −1) before the band forces it back."""
     steady = idle_need - gain * max(way, float32(0))
     pull = -way * steady - band
@@ -46,7 +48,9 @@ def survey(devices: Packed, work: Work, first: int, end: int, drive_c: float32) 
     on_w, stoppable_w, free_w = int32(0), int32(0), int32(0)
     for i in range(uint64(first), uint64(end)):
         idle_need = drive_c - devices.offset_c[i]
-        status, forced = _thermostat(work.need_c[i], idle_need, devices.band_c[i], work.status[i], devices.dwell[i])
+        status, forced = _thermostat(
+            work.need_c[i], idle_need, devices.band_c[i], work.status[i], devices.dwell[i]
+        )
         on = int32(status & uint8(1))
         free = int32(~forced & (status < uint8(2)) & (devices.tau_min[i] > float32(0)))
         work.status[i] = status
@@ -57,7 +61,9 @@ def survey(devices: Packed, work: Work, first: int, end: int, drive_c: float32) 
         free_w = int32(free_w + (watts & -free))
     for i in range(uint64(first), uint64(end)):
         way, idle_need = work.priority[i], drive_c - devices.offset_c[i]
-        minutes = _endurance_min(work.need_c[i], idle_need, devices.band_c[i], devices.gain_c[i], devices.tau_min[i], float32(way))
+        minutes = _endurance_min(
+            work.need_c[i], idle_need, devices.band_c[i], devices.gain_c[i], devices.tau_min[i], float32(way)
+        )
         work.priority[i] = int32(way * bits_of(minutes))
     return int(on_w), int(stoppable_w), int(free_w - stoppable_w)
 

@@ -15,14 +15,18 @@ _SMALLEST_FACTOR = float32(0.2)
 
 
 @compiled
-def _draw_devices(nominal: Packed, drawn: Packed, start: Start, conditions: Conditions, trial: int, work: Work) -> None:
+def _draw_devices(
+    nominal: Packed, drawn: Packed, start: Start, conditions: Conditions, trial: int, work: Work
+) -> None:
     """This trial's true parameters, and which devices do not answer."""
     stream, silent_share = conditions.stream[trial], conditions.silent_share[trial]
     silent_key = noise.step_key(stream, noise.STEP_SILENT, 0)
     for tile in range(len(nominal.tiles)):
         first, count = nominal.tiles[tile, 0], nominal.tiles[tile, 1] - nominal.tiles[tile, 0]
         for which in range(2):
-            noise.fill_normals(work.normals, stream, noise.STEP_GAIN if which else noise.STEP_TIME_CONSTANT, first, count)
+            noise.fill_normals(
+                work.normals, stream, noise.STEP_GAIN if which else noise.STEP_TIME_CONSTANT, first, count
+            )
             shared = float32(1) + conditions.shared_error[trial, which]
             for j in range(count):
                 i = uint64(first + j)
@@ -36,9 +40,14 @@ def _draw_devices(nominal: Packed, drawn: Packed, start: Start, conditions: Cond
 
 
 @compiled
-def _draw_state(devices: Packed, start: Start, stream: uint64, ambient_c: NDArray[float32], work: Work) -> None:
+def _draw_state(
+    devices: Packed, start: Start, stream: uint64, ambient_c: NDArray[float32], work: Work
+) -> None:
     """The snapshot's state, with what it does not know drawn for this trial."""
-    need_key, on_key = noise.step_key(stream, noise.STEP_TEMPERATURE, 0), noise.step_key(stream, noise.STEP_IS_ON, 0)
+    need_key, on_key = (
+        noise.step_key(stream, noise.STEP_TEMPERATURE, 0),
+        noise.step_key(stream, noise.STEP_IS_ON, 0),
+    )
     for tile in range(len(devices.tiles)):
         drive_c = _drive_c(devices, tile, ambient_c, 0)
         for i in range(uint64(devices.tiles[tile, 0]), uint64(devices.tiles[tile, 1])):
@@ -56,7 +65,15 @@ def _drive_c(devices: Packed, tile: int, ambient_c: NDArray[float32], minute: in
 
 
 @compiled
-def _sweep(devices: Packed, work: Work, stream: uint64, ambient_c: NDArray[float32], minutes: tuple[int, int], cut: tuple[int, int], then_survey: bool) -> tuple[int, int, int]:
+def _sweep(
+    devices: Packed,
+    work: Work,
+    stream: uint64,
+    ambient_c: NDArray[float32],
+    minutes: tuple[int, int],
+    cut: tuple[int, int],
+    then_survey: bool,
+) -> tuple[int, int, int]:
     """Switch by `cut` (way, threshold), let `minutes` pass, then survey: a tile at a time, while it is in cache."""
     on_w = stoppable_w = startable_w = 0
     for tile in range(len(devices.tiles)):
@@ -73,15 +90,28 @@ def _sweep(devices: Packed, work: Work, stream: uint64, ambient_c: NDArray[float
 
 
 @compiled
-def _control(devices: Packed, work: Work, target_w: int, watts: tuple[int, int, int], guess: int) -> tuple[int, int]:
+def _control(
+    devices: Packed, work: Work, target_w: int, watts: tuple[int, int, int], guess: int
+) -> tuple[int, int]:
     """The cut (way, threshold) that brings consumption nearest to the target."""
     on_w, stoppable_w, startable_w = watts
     way = 1 if target_w > on_w else -1
-    return way, choose(devices, work, int32(way), abs(target_w - on_w), startable_w if way > 0 else stoppable_w, guess)
+    return way, choose(
+        devices, work, int32(way), abs(target_w - on_w), startable_w if way > 0 else stoppable_w, guess
+    )
 
 
 @compiled
-def _run(devices: Packed, work: Work, stream: uint64, ambient_c: NDArray[float32], target_w: NDArray[int64], minutes: tuple[int, int], extra: tuple[int, int, int], finish: bool) -> int:
+def _run(
+    devices: Packed,
+    work: Work,
+    stream: uint64,
+    ambient_c: NDArray[float32],
+    target_w: NDArray[int64],
+    minutes: tuple[int, int],
+    extra: tuple[int, int, int],
+    finish: bool,
+) -> int:
     """Simulate `minutes`, with (first, end, watts) of `extra` added to the target. Returns the first infeasible minute.
 
     Unless asked to `finish`, it stops as soon as the last managed minute is known to be feasible.
@@ -122,7 +152,19 @@ def _resumable(saved: Checkpoints, row: int, target_w: NDArray[int64], latest: i
 
 
 @entry_point
-def run_trials(nominal: Packed, devices: Packed, start: Start, conditions: Conditions, work: Work, saved: Checkpoints, targets_w: NDArray[int64], extra: tuple[int, int, int], save: bool, trials: NDArray[int64], failed_at: NDArray[int64]) -> None:
+def run_trials(
+    nominal: Packed,
+    devices: Packed,
+    start: Start,
+    conditions: Conditions,
+    work: Work,
+    saved: Checkpoints,
+    targets_w: NDArray[int64],
+    extra: tuple[int, int, int],
+    save: bool,
+    trials: NDArray[int64],
+    failed_at: NDArray[int64],
+) -> None:
     """Write each trial's first infeasible minute, or `NEVER`, to `failed_at`.
 
     `extra` is (first minute, end minute, watts). With `save`, trials run only to that first minute and are
@@ -154,7 +196,17 @@ def run_trials(nominal: Packed, devices: Packed, start: Start, conditions: Condi
 
 
 @entry_point
-def trace_trial(nominal: Packed, devices: Packed, start: Start, conditions: Conditions, work: Work, was_on: NDArray[uint8], target_w: NDArray[int64], trace: NDArray[float64], tile_w: NDArray[int64]) -> None:
+def trace_trial(
+    nominal: Packed,
+    devices: Packed,
+    start: Start,
+    conditions: Conditions,
+    work: Work,
+    was_on: NDArray[uint8],
+    target_w: NDArray[int64],
+    trace: NDArray[float64],
+    tile_w: NDArray[int64],
+) -> None:
     """Run trial 0 to its end, saturating where the target is infeasible.
 
     For each minute it writes `TRACE_COLUMNS` to `trace`, and what each tile consumed to `tile_w`.
@@ -180,5 +232,9 @@ def trace_trial(nominal: Packed, devices: Packed, start: Start, conditions: Cond
                 # A house that drifts past its band with the heat pump off, in mild weather, is not our doing.
                 excursion_c = max(excursion_c, (abs(need) if on else need) - devices.band_c[i])
             tile_w[minute, tile] = consumed_w
-        trace[minute, 0], trace[minute, 1], trace[minute, 2] = watts[0], watts[0] - watts[1], watts[0] + watts[2]
+        trace[minute, 0], trace[minute, 1], trace[minute, 2] = (
+            watts[0],
+            watts[0] - watts[1],
+            watts[0] + watts[2],
+        )
         trace[minute, 3], trace[minute, 4] = switches, excursion_c

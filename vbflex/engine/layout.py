@@ -92,7 +92,9 @@ def aligned(size: int, dtype: type) -> np.ndarray:
 def pack(devices: Devices, on_by_duty: bool, varies: bool) -> tuple[Packed, Start, Indices]:
     """Lay devices out for the kernel. The third result is each device's slot."""
     if (devices.rated_power_kw > MAX_POWER_KW).any() or (devices.min_dwell_min > MAX_DWELL_MIN).any():
-        raise InputError(f"A device may have at most {MAX_POWER_KW:g} kW and {MAX_DWELL_MIN} minutes of dwell.")
+        raise InputError(
+            f"A device may have at most {MAX_POWER_KW:g} kW and {MAX_DWELL_MIN} minutes of dwell."
+        )
     tiles, slot = _tiles(devices)
 
     def spread(values: Floats, dtype: type, padding: float = 0) -> np.ndarray:

@@ -76,7 +76,11 @@ def fill_normals(out: NDArray[float32], stream: uint64, step: int, first: int, c
     for j in range(half):
         radius, angle = out[uint64(j)], out[uint64(j) + half] * _RADIANS_PER_COUNT
         q = angle * angle
-        sinc = (float32(0.9999966) - q * float32(0.16664824)) + q * q * (float32(8.30629e-3) - q * float32(1.8363e-4))
-        cos = (float32(0.9999933) - q * float32(0.4999125)) + q * q * (float32(0.0414877) - q * float32(1.2712e-3))
+        sinc = (float32(0.9999966) - q * float32(0.16664824)) + q * q * (
+            float32(8.30629e-3) - q * float32(1.8363e-4)
+        )
+        cos = (float32(0.9999933) - q * float32(0.4999125)) + q * q * (
+            float32(0.0414877) - q * float32(1.2712e-3)
+        )
         out[uint64(j)] = radius * angle * sinc
         out[uint64(j) + half] = radius * cos

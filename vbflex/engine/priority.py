@@ -14,7 +14,9 @@ FIRST_GUESS = int(np.float32(32).view(int32))
 
 
 @compiled
-def _watts_reaching(devices: Packed, work: Work, way: int32, cuts: tuple[int, int, int, int]) -> tuple[int, int, int, int]:
+def _watts_reaching(
+    devices: Packed, work: Work, way: int32, cuts: tuple[int, int, int, int]
+) -> tuple[int, int, int, int]:
     """The power of the devices whose priority reaches each of four thresholds."""
     cut_a, cut_b, cut_c, cut_d = int32(cuts[0]), int32(cuts[1]), int32(cuts[2]), int32(cuts[3])
     total_a = total_b = total_c = total_d = 0
@@ -27,7 +29,12 @@ def _watts_reaching(devices: Packed, work: Work, way: int32, cuts: tuple[int, in
             b = int32(b + (watts if rank >= cut_b else int32(0)))
             c = int32(c + (watts if rank >= cut_c else int32(0)))
             d = int32(d + (watts if rank >= cut_d else int32(0)))
-        total_a, total_b, total_c, total_d = total_a + int(a), total_b + int(b), total_c + int(c), total_d + int(d)
+        total_a, total_b, total_c, total_d = (
+            total_a + int(a),
+            total_b + int(b),
+            total_c + int(c),
+            total_d + int(d),
+        )
     return total_a, total_b, total_c, total_d
 
 

@@ -45,7 +45,9 @@ def guaranteed_power_kw(
     return max(level, 0) * tolerance_kw
 
 
-def _bisect(supplies: Evaluator, suspects: Indices, high: int, step_kw: float, failures: int) -> tuple[int, Indices]:
+def _bisect(
+    supplies: Evaluator, suspects: Indices, high: int, step_kw: float, failures: int
+) -> tuple[int, Indices]:
     """The highest level under `high` that few enough suspects fail, and those that fail there."""
     low, failing_at_low = 0, suspects[:0]
     while high - low > 1:
@@ -58,7 +60,9 @@ def _bisect(supplies: Evaluator, suspects: Indices, high: int, step_kw: float, f
     return low, failing_at_low
 
 
-def unreachable_power_kw(supplies: Evaluator, trials: int, limit_kw: float, tolerance_kw: float = 1.0) -> float:
+def unreachable_power_kw(
+    supplies: Evaluator, trials: int, limit_kw: float, tolerance_kw: float = 1.0
+) -> float:
     """The smallest multiple of the tolerance that no trial supplies: x′ in the paper."""
     beyond_kw = (math.floor(limit_kw / tolerance_kw) + 1) * tolerance_kw
 

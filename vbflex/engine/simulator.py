@@ -54,10 +54,14 @@ class Experiment:
         noise, outages, errors = np.random.SeedSequence(self.seed).spawn(3)
         outage = np.random.default_rng(outages).random(self.trials) < assumed.outage_probability
         silent = 1 - (1 - assumed.silent_share) * (1 - outage * assumed.outage_share)
-        shared = np.random.default_rng(errors).standard_normal((self.trials, 2)) * assumed.parameter_error / 2**0.5
+        shared = (
+            np.random.default_rng(errors).standard_normal((self.trials, 2)) * assumed.parameter_error / 2**0.5
+        )
         return Conditions(
             noise.generate_state(self.trials, np.uint64),
-            np.array(self.ambient_c, np.float32, order="C", copy=None if self.ambient_c.flags.writeable else True),
+            np.array(
+                self.ambient_c, np.float32, order="C", copy=None if self.ambient_c.flags.writeable else True
+            ),
             silent.astype(np.float32),
             shared.astype(np.float32),
         )
@@ -111,7 +115,9 @@ class Simulator:
             varies=bool(self._conditions.silent_share.any()),
         )
         self._slots, self._minutes = len(self._packed.watts), experiment.ambient_c.shape[2]
-        rows = min(experiment.trials, CHECKPOINT_BYTES // (_BYTES_PER_SLOT * self._slots + 8 * self._minutes + 1))
+        rows = min(
+            experiment.trials, CHECKPOINT_BYTES // (_BYTES_PER_SLOT * self._slots + 8 * self._minutes + 1)
+        )
         self._saved = Checkpoints(
             row=np.full(experiment.trials, -1),
             minute=np.zeros(rows, np.int64),
@@ -143,17 +149,24 @@ class Simulator:
         tile_w = np.empty((len(rows), len(tiles)), np.int64)
         devices, work = self._workbench()
         was_on = np.empty_like(work.status)
-        kernel.trace_trial(self._packed, devices, self._start, self._conditions, work, was_on, targets[0], rows, tile_w)
+        kernel.trace_trial(
+            self._packed, devices, self._start, self._conditions, work, was_on, targets[0], rows, tile_w
+        )
         rest, is_on = np.divmod(work.status[self._slot].astype(np.float64), 2)
         temperature_c = self._devices.setpoint_c + self._devices.sign * work.need_c[self._slot]
         end = State(temperature_c, is_on, np.ceil(self._devices.min_dwell_min) - rest)
         uncontrolled, lower, upper = rows[:, :3].T / 1000
         by_group = {
-            (int(ambient), bool(sign > 0)): tile_w[:, (tiles[:, 2] == ambient) & (tiles[:, 3] == sign)].sum(axis=1) / 1000
+            (int(ambient), bool(sign > 0)): tile_w[:, (tiles[:, 2] == ambient) & (tiles[:, 3] == sign)].sum(
+                axis=1
+            )
+            / 1000
             for ambient, sign in np.unique(tiles[:, 2:], axis=0)
         }
         consumed = tile_w.sum(axis=1) / 1000
-        return Trace(uncontrolled, lower, upper, consumed, by_group, rows[:, 3].astype(np.int64), rows[:, 4], end)
+        return Trace(
+            uncontrolled, lower, upper, consumed, by_group, rows[:, 3].astype(np.int64), rows[:, 4], end
+        )
 
     def _spread(self, targets: Targets, extra: tuple[int, int, int], save: bool, trials: Indices) -> Indices:
         self._check(targets)

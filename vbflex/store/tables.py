@@ -15,10 +15,19 @@ def _words(choices: type[StrEnum]) -> Any:
     return Enum(
         choices,
         native_enum=False,
-        create_constraint=True,
         length=20,
         values_callable=lambda members: [member.value for member in members],
     )
+
+
+# Constraints need names, or a later migration could not alter them.
+SQLModel.metadata.naming_convention = {
+    "ix": "ix_%(column_0_label)s",
+    "uq": "uq_%(table_name)s_%(column_0_name)s",
+    "ck": "ck_%(table_name)s_%(constraint_name)s",
+    "fk": "fk_%(table_name)s_%(column_0_name)s",
+    "pk": "pk_%(table_name)s",
+}
 
 
 class Blob(SQLModel, table=True):
@@ -121,6 +130,10 @@ class Bid(SQLModel, table=True):
     awarded_mw: float | None = None
     awarded_price: float | None = None
     reason: str = ""  # why it has its status: the operator's words, or the system operator's
+    decision: str | None = None  # "approved" or "rejected": an operator's last word, where it still holds
+    operator_terms: dict[str, Any] = Field(
+        default_factory=dict, sa_type=JSON
+    )  # edits that later revisions keep
     version: int = 1  # rises with every change, so that the second of two editors is told
 
 
@@ -132,6 +145,15 @@ class Audit(SQLModel, table=True):
     old_status: str | None
     new_status: str
     reason: str
+
+
+class Dispatch(SQLModel, table=True):
+    """Files for the outbox, recorded with the changes that they carry, before they appear there."""
+
+    id: str = Field(primary_key=True)
+    created_at: datetime
+    gate: datetime  # the earliest among its bids
+    previous_statuses: dict[str, str] = Field(sa_type=JSON)  # by bid id, to undo it if it never leaves
 
 
 class Activation(SQLModel, table=True):
@@ -205,3 +227,11 @@ class Alert(SQLModel, table=True):
     last_seen_at: datetime
     notified_at: datetime | None = None
     cleared_at: datetime | None = Field(default=None, index=True)
+
+
+class Intake(SQLModel, table=True):
+    """A file that has been imported, so that the same bytes arriving again change nothing."""
+
+    digest: str = Field(primary_key=True)
+    name: str
+    received_at: datetime = Field(index=True)

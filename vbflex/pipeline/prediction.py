@@ -1,0 +1,170 @@
+"""Guaranteed power for a fleet, each period taken alone. It needs no workspace."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from itertools import groupby
+
+import numpy as np
+
+from vbflex.engine.assumptions import Assumptions
+from vbflex.engine.search import SupplyPoint, supply_curve, unreachable_power_kw
+from vbflex.engine.simulator import Simulator
+from vbflex.errors import InputError
+from vbflex.fleet.kinds import COOLING_MONTHS
+from vbflex.fleet.model import model_fleet
+from vbflex.fleet.snapshot import Fleet
+from vbflex.markets.obligations import Obligation
+from vbflex.markets.outlook import Outlook, SiteWeather, forecast_sites
+from vbflex.markets.sizing import Sizer
+from vbflex.markets.terms import Direction
+from vbflex.times import MADRID, MINUTE, PERIOD, floor_time, local_text, minutes_between
+from vbflex.weather.series import DatedSeries, Weather
+
+Progress = Callable[[int, int], None]
+
+DEFAULT_LEAD_MIN = 30
+MAX_HORIZON_DAYS = 31
+AIR_RANGE_C = (-60.0, 60.0)
+
+
+@dataclass(frozen=True)
+class PeriodPower:
+    start: datetime
+    outdoor_c: float
+    baseline_kw: float
+    up_kw: float
+    down_kw: float
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Φ in one direction, between the guaranteed power and the power that no trial supplies."""
+
+    guaranteed_kw: float
+    unreachable_kw: float
+    points: list[SupplyPoint]
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """A fleet measured at `origin`, and what was known of the weather at that instant."""
+
+    fleet: Fleet
+    origin: datetime
+    site: SiteWeather
+    indoor_c: float
+    assumptions: Assumptions
+    seed: tuple[int, ...]
+
+    @classmethod
+    def checked(
+        cls,
+        fleet: Fleet,
+        start: datetime,
+        lead_min: float | None,
+        weather: Weather | float,
+        observed: DatedSeries | None,
+        indoor_c: float,
+        assumptions: Assumptions,
+        seed: int,
+    ) -> "Prediction":
+        """A prediction from a user's arguments. Without a lead, the snapshot's own time gives it."""
+        for name, value in (("indoor", indoor_c), ("outdoor", weather)):
+            if isinstance(value, float) and not AIR_RANGE_C[0] <= value <= AIR_RANGE_C[1]:
+                raise InputError(
+                    f"The {name} temperature is {value:g}. Give it in °C, between {AIR_RANGE_C[0]:g} and {AIR_RANGE_C[1]:g}."
+                )
+        if seed < 0:
+            raise InputError(f"The seed is {seed}. It must be zero or more.")
+        if start != floor_time(start):
+            raise InputError(f"A period starts on a whole minute, and {start.isoformat()} does not.")
+        if lead_min is None and fleet.measured_at is not None:
+            if fleet.measured_at > start:
+                raise InputError(
+                    f"The fleet was measured at {local_text(fleet.measured_at)}, after the period's start at "
+                    f"{local_text(start)}. Choose a later start, or give a lead."
+                )
+            lead_min = minutes_between(floor_time(fleet.measured_at), start)
+        lead_min = DEFAULT_LEAD_MIN if lead_min is None else lead_min
+        if not 0 <= lead_min <= MAX_HORIZON_DAYS * 1440:
+            raise InputError(
+                f"The lead from the snapshot to the period is {lead_min:,.0f} minutes. It must be between 0 and {MAX_HORIZON_DAYS} days."
+            )
+        origin = start.astimezone(UTC) - math.ceil(lead_min) * MINUTE
+        return cls(fleet, origin, SiteWeather(weather, observed), indoor_c, assumptions, (seed,))
+
+    def outlook(self, first: datetime, last: datetime) -> Outlook:
+        """The outlook for the periods that start from `first` to `last`, in the season of the first."""
+        devices = model_fleet(self.fleet, self.assumptions, is_cooling_season(first), ()).devices
+        forecasts = forecast_sites(
+            [self.site],
+            self.assumptions,
+            len(devices),
+            known_at=self.origin,
+            origin=self.origin,
+            end=last + PERIOD,
+            seed=self.seed,
+        )
+        return Outlook(devices, self.origin, first, self.indoor_c, forecasts, self.assumptions, self.seed)
+
+    def sizer(self, first: datetime, last: datetime) -> Sizer:
+        outlook = self.outlook(first, last)
+        return Sizer(outlook, Simulator(outlook.experiment()))
+
+    def powers(self, starts: Sequence[datetime]) -> Iterator[tuple[PeriodPower, Outlook]]:
+        """The guaranteed power of each period, in order, with the outlook that it came from."""
+        for _, group in groupby(starts, is_cooling_season):
+            season = list(group)
+            sizer = self.sizer(season[0], season[-1])
+            outlook = sizer.outlook
+            for start in season:
+                power, minute = sizer.alone(start), outlook.minute_of(start)
+                outdoor_c, baseline_kw = (
+                    float(outlook.forecasts[0].expected_c[minute]),
+                    float(outlook.baseline_kw[minute]),
+                )
+                yield (
+                    PeriodPower(
+                        start, round(outdoor_c, 3), baseline_kw, power[Direction.UP], power[Direction.DOWN]
+                    ),
+                    outlook,
+                )
+
+    def curves(self, start: datetime, points: int) -> dict[Direction, Curve]:
+        sizer = self.sizer(start, start)
+        sizer.reach(start, ())
+        curves = {}
+        for direction in Direction:
+            question = sizer.question(Obligation("", "", start, direction), ())
+            low_kw = sizer.guaranteed_kw(question)
+            high_kw = unreachable_power_kw(
+                question, sizer.trial_count, question.limit_kw, self.assumptions.tolerance_kw
+            )
+            powers_kw = np.linspace(low_kw, max(low_kw, high_kw), points)
+            curves[direction] = Curve(
+                low_kw,
+                high_kw,
+                supply_curve(question, sizer.trial_count, powers_kw, self.assumptions.confidence),
+            )
+        return curves
+
+    def observed_now(self, outlook: Outlook) -> "Prediction":
+        """This prediction, had a thermometer just read what was expected: it shows what observing is worth."""
+        reading = DatedSeries(
+            np.array([self.origin.timestamp()]), outlook.forecasts[0].expected_c[:1], "a thermometer"
+        )
+        return replace(self, site=SiteWeather(self.site.weather, reading))
+
+
+def period_starts(start: datetime, periods: int) -> list[datetime]:
+    if not 1 <= periods <= MAX_HORIZON_DAYS * 96:
+        raise InputError(
+            f"The number of periods is {periods}. It must be between 1 and {MAX_HORIZON_DAYS * 96}."
+        )
+    return [start.astimezone(UTC) + k * PERIOD for k in range(periods)]
+
+
+def is_cooling_season(instant: datetime, months: Sequence[int] = COOLING_MONTHS) -> bool:
+    return instant.astimezone(MADRID).month in months
