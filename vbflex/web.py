@@ -53,14 +53,14 @@ def get(
 
     Args:
         service: how messages name the other side. They show its host, but never the rest of the URL.
-        timeout_s: for one attempt as a whole, so that a reply which trickles in cannot hold up a bid.
+        timeout_s: for each wait, and for the body as a whole, so that a trickle cannot hold up a bid.
         secrets: blanked in whatever the service says back.
 
     Raises:
         RefusedError: on any other 4xx, with the service's own message.
         ServiceError: when the attempts are used up.
     """
-    where = f"{service} ({_origin(url, service)[1]})"
+    where = f"{service} ({_host(url, service)})"
     cause = ""
     for attempt in range(1, max(attempts, 1) + 1):
         try:
@@ -77,11 +77,11 @@ def get(
     raise ServiceError(f"{where} gave no usable answer{tries}: {cause}.")
 
 
-def _origin(url: str, service: str) -> tuple[str, str]:
+def _host(url: str, service: str) -> str:
     try:
         parts = urlsplit(url)
         if parts.scheme in ("http", "https") and parts.hostname:
-            return parts.scheme, parts.hostname + (f":{parts.port}" if parts.port else "")
+            return parts.hostname + (f":{parts.port}" if parts.port else "")
     except ValueError:
         pass
     raise InputError(f"The address for {service} is not a URL that starts with http:// or https://.")
@@ -108,7 +108,7 @@ def _attempt(
                 if not reply.is_redirect:
                     return _judge(reply, _body(reply, where, deadline, max_bytes))
                 target = urljoin(url, reply.headers["location"])
-            if _origin(target, where) != _origin(url, where):
+            if urlsplit(target)[:2] != urlsplit(url)[:2]:
                 headers = None  # they may hold a key, which is for the first host alone
             url, params = target, None
     except (TimeoutError, requests.Timeout, urllib3.exceptions.ReadTimeoutError):

@@ -1,4 +1,4 @@
-"""Checks on what a fleet file says the devices are. The limits admit any real device and catch wrong units."""
+"""Checks on the devices of a fleet file. The limits admit any real device and catch wrong units."""
 
 from collections.abc import Callable
 
@@ -58,7 +58,8 @@ def check_devices(table: Table) -> None:
 def named(table: Table, rows: Mask) -> str:
     """How a warning names devices: "2 devices (a, b)"."""
     count = int(rows.sum())
-    return f"{counted(count, 'device')} ({listed(table.frame['device_id'].iloc[np.flatnonzero(rows)[:10]], count)})"
+    first = table.frame["device_id"].iloc[np.flatnonzero(rows)[:10]]
+    return f"{counted(count, 'device')} ({listed(first, count)})"
 
 
 def _check_names(table: Table) -> None:
@@ -73,7 +74,7 @@ def _check_names(table: Table) -> None:
 
 
 def _check_modes(table: Table, of_kind: dict[str, Mask]) -> None:
-    empty = pd.Series(index=table.frame.index, dtype=pd.CategoricalDtype(MODES))
+    empty = pd.Series(index=table.frame.index, dtype=pd.CategoricalDtype(list(MODES)))
     mode = table.frame.get("mode", empty)
     heats, cools = (mode == "heat").to_numpy(), (mode == "cool").to_numpy()
     table.reject(of_kind["fridge"] & heats, "mode", "mode is heat, but a fridge only cools. Leave it empty.")

@@ -40,7 +40,7 @@ def _devices(kind: str, count: int, spread: float, seed: int) -> pd.DataFrame:
         {"device_id": pd.array(pc.binary_join_element_wise(kind, numbers, "-"), dtype="str")}
     )
     devices["kind"] = pd.Categorical.from_codes(
-        np.full(count, KINDS.index(kind)), dtype=pd.CategoricalDtype(KINDS)
+        np.full(count, KINDS.index(kind)), dtype=pd.CategoricalDtype(list(KINDS))
     )
     modes = [values for (of, _), values in typical_parameters().items() if of == kind]
     for name in KIND_PARAMETERS:

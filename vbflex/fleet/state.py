@@ -40,7 +40,7 @@ def check_state(table: Table, now: datetime | None) -> None:
 
 
 def settle_time(table: Table) -> datetime | None:
-    """The snapshot's one time: that of the oldest reading kept. State read long before the newest is dropped."""
+    """The snapshot's one time: that of the oldest reading kept. Stale readings are dropped."""
     if "temperature_c" in table and (unknown := np.isnan(table.numbers("temperature_c"))).any():
         table.notes.append(f"The temperature is unknown for {named(table, unknown)}.")
     read_s = table.numbers("measured_at")
@@ -80,7 +80,8 @@ def set_aside_outliers(table: Table) -> None:
                 table.name, [Problem(int(table.lines[row]), "temperature_c", message)], place=table.place
             )
         table.notes.append(
-            f"Left out of control {named(table, outliers)} far outside the band or with a stuck sensor. {hint}".strip()
+            f"Left out of control {named(table, outliers)} far outside the band or with a stuck sensor."
+            + (hint and f" {hint}")
         )
         table.frame["is_available"] = (available & ~outliers).astype(float)
     _forget_state(table, far)

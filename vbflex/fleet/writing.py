@@ -29,7 +29,7 @@ def fleet_csv(fleet: Fleet) -> bytes:
     return b"\n".join([*blocks, b""])
 
 
-def _cells(column: "pd.Series[object]") -> pa.Array:
+def _cells(column: pd.Series) -> pa.Array:
     cells = pa.array(column).cast(pa.string()).fill_null("")
     if column.name not in ("device_id", "site"):
         return cells

@@ -44,6 +44,12 @@ def is_esios(sheet: Sheet) -> bool:
     )
 
 
+def distrust_utc_field(sheet: Sheet) -> None:
+    """Real replies give both of autumn's 02:00 the same `datetime_utc`. `datetime` has the true offset."""
+    if "datetime" in sheet.header:
+        sheet.header = ["unused" if title == "datetime_utc" else title for title in sheet.header]
+
+
 def stated_resolution(document: object) -> bool | None:
     """Whether a reply says that it is hourly. None if it does not say."""
     return {"hora": True, "quinceminutos": False}.get(squash(_first_name(document, "tiempo")))

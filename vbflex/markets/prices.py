@@ -9,6 +9,7 @@ import numpy as np
 from vbflex.errors import InputError
 from vbflex.markets.indicators import (
     INDICATOR_COLUMNS,
+    distrust_utc_field,
     esios_rows,
     has_no_values,
     is_esios,
@@ -78,6 +79,7 @@ def read_prices(source: Source, *, series: str | None = None, zone: ZoneInfo = M
     if has_no_values(sheet.document):
         raise refusal(sheet.name, "this ESIOS reply has no values. They may not be published yet.")
     if is_esios(sheet):
+        distrust_utc_field(sheet)
         table = convert(sheet, _ESIOS_COLUMNS, zone=zone, series_by=("id", "geo_id"))
         table.notes.clear()  # its other fields are expected
         table.raise_problems()
@@ -117,13 +119,9 @@ def _plain_rows(table: Table, series: str | None) -> dict[str, tuple[str, np.nda
     if wide := {name: (name, everywhere) for name in SERIES if name in table}:
         return wide
     if "price" not in table:
-        raise refusal(
-            table.name, f"there is no column price, nor one named after a series: {', '.join(SERIES)}."
-        )
+        raise refusal(table.name, f"there is no column price, nor any of {', '.join(SERIES)}.")
     if series is None:
-        raise refusal(
-            table.name, f"the file does not say which prices these are. Name the series: {', '.join(SERIES)}."
-        )
+        raise refusal(table.name, f"the file names no series. Give one of {', '.join(SERIES)}.")
     return {series: ("price", everywhere)}
 
 

@@ -1,8 +1,9 @@
 """Cells as text, flags and words."""
 
 import difflib
+import unicodedata
 from collections.abc import Callable, Mapping, Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -65,6 +66,9 @@ def to_text(cells: pa.ChunkedArray, column: Column) -> "pd.Series[str]":
     if mask_of(pc.match_substring_regex(cells, "^['=]")).any():
         cells = pc.replace_substring_regex(cells, '^="([^"]*)"$', r"\1")  # how exports protect leading zeros
         cells = pc.replace_substring_regex(cells, f"^'({FORMULA_START})", r"\1")
+    if not mask_of(pc.string_is_ascii(cells)).all():  # macOS writes an accent as a character of its own
+        composed = [unicodedata.normalize("NFC", text) for text in cells.to_pylist()]
+        cells = pa.chunked_array([composed], pa.string())
     empty = pc.is_in(pc.ascii_lower(cells), pa.array([""] if column.required else _NO_VALUE))
     return pd.Series(pd.array(pc.if_else(empty, None, cells), dtype="str"))
 
@@ -76,7 +80,7 @@ def to_flags(cells: pa.ChunkedArray, column: Column, reject: Reject) -> NDArray[
     return np.where(codes < 0, np.nan, codes)
 
 
-def to_words(cells: pa.ChunkedArray, column: Column, reject: Reject) -> pd.Categorical:
+def to_words(cells: pa.ChunkedArray, column: Column, reject: Reject) -> "pd.Categorical[Any]":
     values = [value for value in column.words if value]
     codes = _codes(cells, column.words)
 
@@ -100,13 +104,8 @@ def _codes(cells: pa.ChunkedArray, words: Mapping[str, Sequence[str]]) -> NDArra
         if spelling
     }
     texts, rows = distinct(cells)
-    codes = [
-        # Squashing would make 1 of -1 and of 0.1.
-        known.get(text if text[-1:].isdigit() and text[:1] in "-.," else squash(text), _UNKNOWN)
-        if text.lower() not in _NO_VALUE
-        else _MISSING
-        for text in texts.to_pylist()
-    ]
+    # Only what starts with a letter is squashed, or -1 would pass for 1.
+    codes = [known.get(squash(text) if text[:1].isalpha() else text, _UNKNOWN) for text in texts.to_pylist()]
     found = np.array(codes, np.int16)
     found[(found == _UNKNOWN) & is_missing(texts)] = _MISSING
     return found[rows]

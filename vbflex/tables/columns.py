@@ -11,9 +11,10 @@ from vbflex.tables.units import ANY_UNIT, UNITS
 TIME_ALIASES = ("datetime", "timestamp", "fecha_hora", "fecha_y_hora", "date", "fecha", "hora")
 
 # Ordinary headers that happen to lie one slip away from a column of ours.
-_NOT_SLIPS = frozenset(
-    ["model", "modelo", "modem", "code", "node", "made", "mod", "size", "side", "suite", "cite", "sites", "state", "cap", "cp", "co2", "top", "cup", "crop", "copy", "cos", "isok", "find", "king", "kid", "line", "tile", "tide", "timer", "times", "type", "prime", "serie", "measuredby"]
-)
+_NOT_SLIPS = {
+    *("model", "modelo", "modem", "code", "node", "made", "size", "side", "suite", "state", "isok"),
+    *("cap", "cp", "co2", "top", "cup", "copy", "cos", "timer", "prime", "measuredby"),
+}
 
 
 @dataclass(frozen=True)

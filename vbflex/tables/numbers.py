@@ -5,7 +5,8 @@ the file, then the file's separator; when none of these decides, they are refuse
 """
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -26,34 +27,47 @@ _OTHER = {".": ",", ",": "."}
 _UNIT_IN_CELL = r"^(?P<before>€?) ?(?P<number>[-+\d.,]*\d)\s?(?P<after>[^\d]*)$"
 
 
-def decimal_marks(columns: Iterable[pa.ChunkedArray]) -> set[str]:
-    """The decimal marks that some cell shows beyond doubt."""
-    marks = set()
-    for cells in columns:
-        clear = cells.filter(pc.invert(pc.match_substring_regex(cells, _EITHER_WAY)))
-        for mark, form in _FORMS.items():
-            if (_matches(clear, form) & ~_matches(clear, _FORMS[_OTHER[mark]])).any():
-                marks.add(mark)
-    return marks
+class NumberStyle:
+    """What a file as a whole shows about its decimal mark. Nothing is examined until a cell is in doubt."""
+
+    def __init__(self, columns: Sequence[pa.ChunkedArray], delimiter: str | None) -> None:
+        self._columns = columns
+        self.delimiter = delimiter
+
+    @cached_property
+    def may_use_commas(self) -> bool:
+        return self.delimiter == ";" or any(
+            mask_of(pc.match_substring(cells, ",")).any() for cells in self._columns
+        )
+
+    @cached_property
+    def marks(self) -> set[str]:
+        """The decimal marks that some cell shows beyond doubt."""
+        return set().union(*(_clear_marks(_fits(cells)) for cells in self._columns))
 
 
 def to_numbers(
-    cells: pa.ChunkedArray,
-    unit: Conversion,
-    unit_spellings: set[str],
-    delimiter: str | None,
-    file_marks: Callable[[], set[str]],
-    reject: Reject,
+    cells: pa.ChunkedArray, unit: Conversion, unit_spellings: set[str], style: NumberStyle, reject: Reject
 ) -> NDArray[np.float64]:
     """The column in vbflex's unit, with NaN where a cell is missing or wrong."""
-    values = _plain(cells) if delimiter in (",", None) else None
-    if values is None:
-        values = _as_people_write(cells, unit_spellings, delimiter, file_marks, reject)
+    values = _plain(cells)
+    if values is None or (style.may_use_commas and _matches(cells, _EITHER_WAY).any()):
+        values = _as_people_write(cells, unit_spellings, style, reject)
     with np.errstate(over="ignore"):
         values = (values - unit.zero) * unit.times / unit.over
     reject(np.isinf(values), "which is not a finite number.")
     values[np.isinf(values)] = np.nan
     return values
+
+
+def beyond_doubt(number: float) -> str:
+    """A number as text that cannot be taken for thousands.
+
+    >>> beyond_doubt(1.125), beyond_doubt(4.5)
+    ('1.1250', '4.5')
+    """
+    text = repr(number)
+    return text + "0" if re.match(_EITHER_WAY, text) else text
 
 
 def _plain(cells: pa.ChunkedArray) -> NDArray[np.float64] | None:
@@ -66,25 +80,19 @@ def _plain(cells: pa.ChunkedArray) -> NDArray[np.float64] | None:
 
 
 def _as_people_write(
-    cells: pa.ChunkedArray,
-    unit_spellings: set[str],
-    delimiter: str | None,
-    file_marks: Callable[[], set[str]],
-    reject: Reject,
+    cells: pa.ChunkedArray, unit_spellings: set[str], style: NumberStyle, reject: Reject
 ) -> NDArray[np.float64]:
-    missing = is_missing(cells)
-    fits = {mark: _matches(cells, form) for mark, form in _FORMS.items()}
+    missing, fits = is_missing(cells), _fits(cells)
     if not (missing | fits["."] | fits[","]).all():
         cells = _without_ornament(cells, unit_spellings)
-        fits = {mark: _matches(cells, form) for mark, form in _FORMS.items()}
-    reject(~(missing | fits["."] | fits[","]), lambda row: _why_not(cells[row].as_py()))
+        fits = _fits(cells)
+    usable, by_comma = fits["."] | fits[","], fits[","] & ~fits["."]
+    reject(~(missing | usable), lambda row: _why_not(cells[row].as_py()))
 
-    by_comma = fits[","] & ~fits["."]
-    usable = fits["."] | fits[","]
     if (either := _matches(cells, _EITHER_WAY)).any():
         has_comma = mask_of(pc.match_substring(cells, ","))
-        marks = {mark for mark in _FORMS if (fits[mark] & ~fits[_OTHER[mark]]).any()} or file_marks()
-        if delimiter is None:  # the file's own numbers have points; only text typed into it has commas
+        marks = _clear_marks(fits) or style.marks
+        if style.delimiter is None:  # the format's own numbers have points; only text in it has commas
             by_comma |= either & has_comma
             doubtful = either & has_comma & ("," not in marks)
         elif len(marks) == 1:
@@ -92,7 +100,7 @@ def _as_people_write(
             doubtful = np.zeros_like(either)
         else:
             by_comma |= either & has_comma
-            doubtful = either & (bool(marks) | (has_comma != (delimiter == ";")))
+            doubtful = either & (bool(marks) | (has_comma != (style.delimiter == ";")))
         reject(doubtful, lambda row: _why_doubtful(cells[row].as_py()))
         usable &= ~doubtful
 
@@ -104,9 +112,12 @@ def _as_people_write(
 
 
 def _without_ornament(cells: pa.ChunkedArray, unit_spellings: set[str]) -> pa.ChunkedArray:
-    """Drop typographic minus signs, spaces between thousands, and the column's own unit."""
+    """Undo other ways to write a minus, spaces between thousands, and the column's own unit."""
+    cells = pc.replace_substring(cells, "º", "°")  # or normalising would make a letter of it
+    cells = pc.replace_substring_regex(
+        pc.utf8_normalize(cells, "NFKC"), r"^\(([\d.,]+)\)$|^([\d.,]+)-$", r"-\1\2"
+    )
     cells = pc.replace_substring_regex(pc.utf8_ltrim(cells, "'"), "^[−–]", "-")
-    cells = pc.replace_substring_regex(cells, "[\u00a0\u202f\u2009]", " ")
     grouped = pc.match_substring_regex(cells, r"^[+-]?\d{1,3}([ ']\d{3})+(\D|$)")
     cells = pc.if_else(grouped, pc.replace_substring_regex(cells, r"[ '](\d)", r"\1"), cells)
     parts = pc.extract_regex(cells, _UNIT_IN_CELL)
@@ -115,6 +126,15 @@ def _without_ornament(cells: pa.ChunkedArray, unit_spellings: set[str]) -> pa.Ch
     )
     own = [text for text in stated.unique().drop_null().to_pylist() if squash(text) in unit_spellings]
     return pc.if_else(pc.is_in(stated, pa.array(own, pa.string())), pc.struct_field(parts, "number"), cells)
+
+
+def _fits(cells: pa.ChunkedArray) -> dict[str, Mask]:
+    """For each decimal mark, the cells that are numbers under it."""
+    return {mark: _matches(cells, form) for mark, form in _FORMS.items()}
+
+
+def _clear_marks(fits: dict[str, Mask]) -> set[str]:
+    return {mark for mark in _FORMS if (fits[mark] & ~fits[_OTHER[mark]]).any()}
 
 
 def _matches(cells: pa.ChunkedArray, pattern: str) -> Mask:

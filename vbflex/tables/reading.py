@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable, Sequence
 from datetime import UTC, tzinfo
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -14,15 +13,15 @@ import pyarrow.compute as pc
 from vbflex.tables.cells import Reject, to_flags, to_text, to_words
 from vbflex.tables.columns import Column, Headers, Match
 from vbflex.tables.delimited import read_delimited
-from vbflex.tables.numbers import decimal_marks, to_numbers
-from vbflex.tables.problems import TableError, listed, refusal, shown
+from vbflex.tables.numbers import NumberStyle, to_numbers
+from vbflex.tables.problems import Problem, TableError, listed, refusal, shown
 from vbflex.tables.records import read_json
-from vbflex.tables.sheet import Mask, Sheet, mask_of, overflow_message, tidy
+from vbflex.tables.sheet import OVERFLOW, Mask, Sheet, mask_of, tidy
 from vbflex.tables.sources import Source, load
 from vbflex.tables.table import Table
 from vbflex.tables.text import as_utf8, squash
 from vbflex.tables.timeline import to_times
-from vbflex.tables.units import SAME, UNITS
+from vbflex.tables.units import ANY_UNIT, SAME, UNITS
 from vbflex.times import MADRID
 
 _OTHER_FORMATS = {
@@ -102,6 +101,7 @@ def convert(
     matches, problems = headers.assign(sheet.header, sheet.header_line)
     if problems:
         raise TableError(sheet.name, problems, place=sheet.place)
+    _take_units_row(sheet, matches)
     if not len(sheet.lines):
         raise refusal(sheet.name, "the file has a header but no rows.")
     table = Table(sheet.name, pd.DataFrame(index=range(len(sheet.lines))), sheet.lines, sheet.place)
@@ -109,7 +109,7 @@ def convert(
     _pass_over_others(sheet, matches, table)
 
     numeric = [sheet.cells[at] for at, match in matches.items() if match.column.type == "number"]
-    file_marks = cache(lambda: decimal_marks(numeric))
+    style = NumberStyle(numeric, sheet.delimiter)
     # Times come last, since the columns of `series_by` settle the repeated hour.
     for at, (column, suffix, _) in sorted(matches.items(), key=lambda item: item[1].column.type == "time"):
         cells, faulty = sheet.cells[at], np.zeros(len(table), bool)
@@ -127,9 +127,9 @@ def convert(
                 family = UNITS[column.unit] if column.unit else {}
                 unit = family.get(suffix, SAME)
                 spellings = {spelling for spelling, other in family.items() if other == unit}
-                values = to_numbers(cells, unit, spellings, sheet.delimiter, file_marks, reject)
+                values = to_numbers(cells, unit, spellings, style, reject)
             case "time":
-                series = None if series_by is None else table.frame.filter(series_by)
+                series = None if series_by is None else table.frame.filter(list(series_by))
                 values = to_times(
                     cells, UTC if suffix in ("utc", "gmt") else zone, series, reject, table.notes
                 )
@@ -141,15 +141,14 @@ def convert(
     return table
 
 
-def _rejecter(table: Table, column: str, cells: pa.ChunkedArray, faulty: Mask) -> Reject:
-    header = table.headers[column]
-    label = header if header.isprintable() else column
+def _rejecter(table: Table, column: str | None, cells: pa.ChunkedArray, faulty: Mask) -> Reject:
+    """Each cell gets one problem at most; `faulty` marks those that have one."""
+    label = "the cell past the header's end" if column is None else table.headers[column]
 
     def reject(rows: Mask, cause: str | Callable[[int], str]) -> None:
         def message(row: int) -> str:
-            return (
-                f"{label} is {shown(cells[row].as_py())}, {cause if isinstance(cause, str) else cause(row)}"
-            )
+            cell, why = shown(cells[row].as_py()), cause if isinstance(cause, str) else cause(row)
+            return f"{label if label.isprintable() else column} is {cell}, {why}"
 
         table.reject(rows & ~faulty, column, message)
         faulty[rows] = True
@@ -166,13 +165,33 @@ def _pass_over_others(sheet: Sheet, matches: dict[int, Match], table: Table) -> 
             continue
         filled = mask_of(pc.not_equal(cells, ""))
         if at > last_titled and sheet.delimiter == ",":
-            table.reject(filled, None, lambda row, cells=cells: overflow_message(cells[row].as_py()))  # type: ignore[misc]
+            _rejecter(table, None, cells, np.zeros_like(filled))(filled, OVERFLOW)
         elif title or filled.any():
             ignored.append(shown(title, 40) if title else f"number {at + 1} (no header)")
     if ignored:
         table.notes.append(
             f"Ignored the column{'s' * (len(ignored) > 1)} {listed(ignored, len(ignored), 30)}."
         )
+
+
+def _take_units_row(sheet: Sheet, matches: dict[int, Match]) -> None:
+    """Read a first row that holds only units as part of the header."""
+    if not len(sheet.lines):
+        return
+    written = {at: sheet.cells[at][0].as_py() for at in matches}
+    units = {at: key for at, text in written.items() if (key := squash(text))}
+    if not units or not all(key in ANY_UNIT and matches[at].column.unit for at, key in units.items()):
+        return
+    for at, key in units.items():
+        column, suffix, _ = matches[at]
+        family = UNITS[column.unit or ""]
+        if key not in family or family.get(suffix, family[key]) != family[key]:
+            message = f"the unit {shown(written[at])} does not fit the column {shown(sheet.header[at])}."
+            raise TableError(
+                sheet.name, [Problem(int(sheet.lines[0]), column.name, message)], place=sheet.place
+            )
+        matches[at] = matches[at]._replace(suffix=key)
+    sheet.cells, sheet.lines = [cells[1:] for cells in sheet.cells], sheet.lines[1:]
 
 
 def _join_date_and_clock(sheet: Sheet, headers: Headers) -> None:

@@ -10,6 +10,7 @@ from vbflex.tables.sources import check_shape, check_size
 
 MAX_JSON_BYTES = 500_000_000
 _MAX_DEPTH = 4
+_PLAIN_GROUPS = ("state", "status", "attributes", "properties", "parameters", "params", "config", "data")
 
 
 class _Found(NamedTuple):
@@ -24,7 +25,7 @@ def read_json(name: str, utf8: bytes, score: Score) -> Sheet:
     check_size(name, len(utf8), MAX_JSON_BYTES, "the JSON")
     document = _parse(name, utf8.decode())
     tables = sorted(
-        ((score(found.header), found) for found in _tables(name, document, "", {}, 0)),
+        ((score(found.header), found) for found in _tables(name, score, document, "", {}, 0)),
         key=lambda scored: (scored[0], scored[1].length),
         reverse=True,
     )
@@ -65,7 +66,8 @@ def _parse(name: str, text: str) -> Any:
         return merged
 
     decoder = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, object_pairs_hook=unique)
-    values, at = [], 0
+    values: list[Any] = []
+    at = 0
     try:
         while True:
             while at < len(text) and text[at].isspace():
@@ -82,21 +84,25 @@ def _parse(name: str, text: str) -> Any:
         raise refusal(name, "the JSON is nested too deeply to be a table.") from None
 
 
-def _tables(name: str, node: Any, path: str, around: dict[str, str], depth: int) -> Iterator[_Found]:
+def _tables(
+    name: str, score: Score, node: Any, path: str, around: dict[str, str], depth: int
+) -> Iterator[_Found]:
     if depth > _MAX_DEPTH or not node or not isinstance(node, list | dict):
         return
     if isinstance(node, list):
         if all(isinstance(row, list) for row in node):
             yield _Found(path, [_text(title) for title in node[0]], node[1:], len(node) - 1, around)
         elif any(isinstance(row, dict) for row in node):
-            yield _of_records(name, node, path, around)
-        children = [(f"{path}[{at}]", child) for at, child in enumerate(node[:2])]
+            yield (found := _of_records(name, node, path, around))
+            if score(found.header) >= 2:  # lists inside such records belong to them, and are no rivals
+                return
+        children = [(f"{path}[{at}]", child) for at, child in enumerate(node) if isinstance(child, dict)]
     else:
         around = around | {key: _text(value) for key, value in node.items() if isinstance(value, str | bool)}
         yield from _of_columns(name, node, path, around)
-        children = [(f"{path}.{key}".lstrip("."), child) for key, child in list(node.items())[:100]]
+        children = [(f"{path}.{key}".lstrip("."), child) for key, child in node.items()]
     for child_path, child in children:
-        yield from _tables(name, child, child_path, around, depth + 1)
+        yield from _tables(name, score, child, child_path, around, depth + 1)
 
 
 def _of_records(name: str, items: list[Any], path: str, around: dict[str, str]) -> _Found:
@@ -109,9 +115,16 @@ def _of_records(name: str, items: list[Any], path: str, around: dict[str, str]) 
 
 
 def _flat(record: dict[str, Any]) -> dict[str, Any]:
-    """A record with the fields of its inner objects beside its own: {"state": {"is_on": true}} has is_on."""
-    inner = [value for value in record.values() if isinstance(value, dict)]
-    return {key: value for part in (*inner, record) for key, value in part.items()} if inner else record
+    """{"state": {"is_on": true}} gives is_on, but {"outdoor": {"temp": 5}} gives outdoor.temp."""
+    if not any(isinstance(value, dict) for value in record.values()):
+        return record
+    inner = {
+        key if outer in _PLAIN_GROUPS else f"{outer}.{key}": value
+        for outer, part in record.items()
+        if isinstance(part, dict)
+        for key, value in part.items()
+    }
+    return inner | {key: value for key, value in record.items() if not isinstance(value, dict)}
 
 
 def _of_columns(name: str, node: dict[str, Any], path: str, around: dict[str, str]) -> Iterator[_Found]:

@@ -1,5 +1,6 @@
 """A header and the text of the cells under it: what every file format is first turned into."""
 
+import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
@@ -9,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from vbflex.tables.problems import MAX_PROBLEMS, Problem, counted, listed, shown
+from vbflex.tables.problems import MAX_PROBLEMS, Problem, counted, listed, refusal, shown
 from vbflex.tables.sources import MAX_BYTES, check_shape, check_size
 
 Row = tuple[int, list[str]]  # a line number and the line's cells
@@ -18,6 +19,10 @@ Mask = NDArray[np.bool_]
 
 HEADER_SEARCH_ROWS = 100
 PADDING = " \t\n\u00a0\u2009\u200b\u200e\u200f\u202f\u3000\ufeff"
+OVERFLOW = (
+    "so the row has more cells than the header. If a cell holds the separator, as a decimal comma does, "
+    "put the cell in quotes or separate with semicolons."
+)
 _BATCH_CELLS = 200_000
 
 
@@ -26,7 +31,7 @@ class Sheet:
     """Attributes:
     cells: one Arrow array of strings for each header.
     above: the rows above the header.
-    delimiter: None unless the file is delimited text. Elsewhere a point is always a decimal point.
+    delimiter: "" in a workbook; None in JSON and Parquet, where a point is always a decimal point.
     place: what `lines` counts, for messages.
     document: the whole of a JSON file, with its numbers as text.
     shared: the plain values that a JSON file states once, around its records.
@@ -68,7 +73,7 @@ def sheet_of_rows(name: str, header: list[str], rows: Iterable[Row]) -> Sheet:
     check_shape(name, 0, width)
     chunks: list[list[pa.Array]] = [[] for _ in header]
     lines = [np.empty(0, np.int64)]
-    problems = []
+    problems: list[Problem] = []
     remaining = iter(rows)
     while batch := list(islice(remaining, _BATCH_CELLS // max(width, 1))):
         count += len(batch)
@@ -79,7 +84,9 @@ def sheet_of_rows(name: str, header: list[str], rows: Iterable[Row]) -> Sheet:
             if len(cells) == width:
                 continue
             if len(problems) <= MAX_PROBLEMS and (extra := "".join(cells[width:]).strip(PADDING)):
-                problems.append(Problem(line, None, overflow_message(extra)))
+                problems.append(
+                    Problem(line, None, f"the cell past the header's end is {shown(extra)}, {OVERFLOW}")
+                )
             cells[:] = cells[:width] + [""] * (width - len(cells))
         lines.append(np.array([line for line, _ in batch], np.int64))
         for chunk, column in zip(chunks, zip(*(cells for _, cells in batch), strict=True), strict=True):
@@ -88,16 +95,11 @@ def sheet_of_rows(name: str, header: list[str], rows: Iterable[Row]) -> Sheet:
     return Sheet(name, header, columns, np.concatenate(lines), problems=problems)
 
 
-def overflow_message(extra: str) -> str:
-    return (
-        f"the row has more cells than the header; {shown(extra)} is left over. If a cell holds the "
-        "separator, as a decimal comma does, put the cell in quotes or separate with semicolons."
-    )
-
-
 def tidy(sheet: Sheet) -> Sheet:
-    """Trim the cells, and drop what is not data: empty rows, repeated headers, comments and a footer."""
+    """Trim the cells, and drop what is not data: empty rows, repeated headers and remarks."""
     sheet.header = [cell.strip(PADDING) for cell in sheet.header]
+    if not any(sheet.header):
+        raise refusal(sheet.name, "the file is empty, or its columns have no names.")
     filled = np.zeros(len(sheet.lines), np.int16)
     as_header = np.ones(len(sheet.lines), bool)
     for at, title in enumerate(sheet.header):
@@ -105,14 +107,7 @@ def tidy(sheet: Sheet) -> Sheet:
         filled += mask_of(pc.not_equal(cells, ""))
         if as_header.any():
             as_header &= mask_of(pc.equal(cells, title))
-    remark = np.zeros(len(filled), bool)
-    if sheet.header_line and sum(map(bool, sheet.header)) > 1 and (filled == 1).any():
-        first = next(cells for title, cells in zip(sheet.header, sheet.cells, strict=True) if title)
-        below_data = np.arange(len(filled)) > np.flatnonzero(filled > 1).max(
-            initial=len(filled) * (filled < 2).all()
-        )
-        prose = mask_of(pc.match_substring_regex(first, r"^\pL.* "))
-        remark = (filled == 1) & (mask_of(pc.starts_with(first, "#")) | (prose & below_data))
+    remark = _remarks(sheet, filled)
     if count := int(remark.sum()):
         where = listed(sheet.lines[remark], count)
         sheet.notes.append(f"Ignored {counted(count, 'remark')} among the rows ({sheet.place} {where}).")
@@ -120,3 +115,20 @@ def tidy(sheet: Sheet) -> Sheet:
         where = f"{sheet.place} {sheet.header_line}"
         sheet.notes.append(f"Ignored {counted(count, 'row')} of cells above the header, which is {where}.")
     return sheet.keep((filled > 0) & ~as_header & ~remark)
+
+
+def _remarks(sheet: Sheet, filled: NDArray[np.int16]) -> Mask:
+    """Comments, lines of prose below the data, and a last row of totals. `filled` counts each row's cells."""
+    remark = np.zeros(len(filled), bool)
+    titled = [cells for title, cells in zip(sheet.header, sheet.cells, strict=True) if title]
+    if not sheet.header_line or len(titled) < 2 or not filled.any():
+        return remark
+    if (filled == 1).any():
+        data = np.flatnonzero(filled > 1)
+        below_data = np.arange(len(filled)) > (data[-1] if len(data) else len(filled))
+        prose = mask_of(pc.match_substring_regex(titled[0], r"^\pL.* "))
+        remark = (filled == 1) & (mask_of(pc.starts_with(titled[0], "#")) | (prose & below_data))
+    for last in np.flatnonzero((filled > 0) & ~remark)[-1:].tolist():
+        words = [text for cells in titled if re.search(r"[^\W\d]{2}", text := cells[last].as_py())]
+        remark[last] = len(words) == 1 and words[0].lower().rstrip(":") in ("total", "totals", "totales")
+    return remark

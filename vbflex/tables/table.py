@@ -46,7 +46,7 @@ class Table:
         return values.to_numpy(dtype=np.float64)
 
     def reject(self, rows: ArrayLike, column: str | None, message: str | Callable[[int], str]) -> None:
-        """Record a problem for each row where the mask `rows` is true. `message` may depend on the position."""
+        """Record a problem wherever the mask `rows` is true. `message` may depend on the row's position."""
         positions = np.flatnonzero(rows)
         self._unlisted += max(len(positions) - MAX_PROBLEMS, 0)
         for row in positions[:MAX_PROBLEMS].tolist():

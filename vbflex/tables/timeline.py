@@ -98,8 +98,8 @@ def _second_pass(wall: Times, repeated: Mask, series: pd.DataFrame | None) -> tu
         return second, settled
     keys = series.assign(_all=0)
     group = keys.groupby(list(keys), dropna=False, observed=True).ngroup().to_numpy()
-    ends = pd.Series(wall).groupby(group).agg(["first", "last"])
-    newest_first = (ends["first"] > ends["last"]).to_numpy()
+    steps_s = pd.Series(wall).groupby(group).diff().dt.total_seconds()
+    newest_first = (steps_s.clip(-1, 1).groupby(group).sum() < 0).to_numpy()
     at = np.flatnonzero(repeated)
     for members in pd.Series(at).groupby([group[at], wall[at].astype("datetime64[D]")]).indices.values():
         rows = at[members][:: -1 if newest_first[group[at[members[0]]]] else 1]

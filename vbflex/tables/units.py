@@ -65,6 +65,6 @@ UNITS: dict[str, dict[str, Conversion]] = {
 }
 
 # Units that are recognised only so that a column which states one is refused rather than ignored.
-ANY_UNIT = frozenset(["hp", "cv", "btu", "btuh", "btuperh", "kcal", "kcalperh", "va", "kva", "a", "ms", "days", "usd", "usdpermwh"]).union(
+ANY_UNIT = {"hp", "cv", "btu", "btuh", "btuperh", "kcal", "kcalperh", "va", "kva", "usd", "usdpermwh"}.union(
     *UNITS.values()
 )

@@ -6,12 +6,14 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from datetime import date, datetime, time, timedelta
 from itertools import chain, islice
 from typing import Any
 
 import openpyxl
 
+from vbflex.tables.numbers import beyond_doubt
 from vbflex.tables.problems import TableError, refusal, shown
 from vbflex.tables.sheet import HEADER_SEARCH_ROWS, Row, Score, Sheet, find_header, sheet_of_rows
 from vbflex.tables.sources import Upload, check_size
@@ -31,8 +33,9 @@ def read_workbook(upload: Upload, score: Score) -> Sheet:
         # A cell beside the table is a note, not a sign of a misplaced separator as it is in CSV.
         rows = ((number, cells[: len(header)]) for number, cells in chain(head[at + 1 :], rest))
         sheet = sheet_of_rows(upload.name, header, rows)
-    sheet.header_line, sheet.above, sheet.place = line, [cells for _, cells in head[:at]], "row"
-    return sheet
+    return replace(
+        sheet, header_line=line, above=[cells for _, cells in head[:at]], delimiter="", place="row"
+    )
 
 
 def _best_worksheet(upload: Upload, score: Score) -> tuple[list[Row], Iterator[Row]]:
@@ -124,6 +127,8 @@ def _text(cell: Any) -> str:
             return str(value).zfill(len(cell.number_format))  # 7 shown as 007
         case float() if value.is_integer() and abs(value) < 1e15:
             return str(int(value))
+        case float():
+            return beyond_doubt(value)
         case datetime():
             # Times that were filled down drift by fractions of a second.
             return (value + timedelta(milliseconds=500)).isoformat(timespec="seconds")

@@ -18,7 +18,7 @@ _STRAY_SHARE = 0.01
 
 
 def check_readings(table: Table) -> None:
-    """Reject a wrong unit and clashing readings. A logger's marks for no reading, and rare spikes, are gaps."""
+    """Reject a wrong unit and clashing readings. Marks like -999, and rare spikes, become gaps."""
     reading, (low, high) = table.numbers("temp_air_c"), AIR_LIMITS_C
     impossible = (reading < low) | (reading > high)
     wrong_unit = (reading > high) & (reading < 500) & ~np.isin(reading, _NO_READING_MARKS)
@@ -26,7 +26,8 @@ def check_readings(table: Table) -> None:
 
         def message(row: int) -> str:
             unit, column = ("kelvin", "temp_air_k") if reading[row] > 200 else ("Fahrenheit", "temp_air_f")
-            return f"temp_air_c is {reading[row]:g}, hotter than any air. If that is {unit}, name the column {column}."
+            remedy = f"If that is {unit}, name the column {column}."
+            return f"temp_air_c is {reading[row]:g}, hotter than any air. {remedy}"
 
         table.reject(wrong_unit, "temp_air_c", message)
     elif impossible.any():

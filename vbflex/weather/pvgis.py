@@ -70,7 +70,7 @@ def fetch_typical_year(
 def check_coordinates(latitude: float, longitude: float) -> None:
     if not (-90 <= latitude <= 90 and -180 <= longitude <= 180):
         raise InputError(
-            f"{latitude:g}, {longitude:g} is not a place: latitude runs from −90 to 90, longitude from −180 to 180."
+            f"{latitude:g}, {longitude:g} is no place: latitude lies within ±90, longitude within ±180."
         )
 
 

@@ -90,7 +90,7 @@ def _read(sheet: Sheet, zone: tzinfo) -> TypicalYear | dict[str | None, DatedSer
 
 
 def _pvgis_product(sheet: Sheet) -> str | None:
-    """ "typical" or "hourly" for a file of PVGIS, whose two products head their time column differently."""
+    """Which of PVGIS's products this is, "typical" or "hourly". They head their time column differently."""
     titles = [squash(title) for title in sheet.header]
     preamble = {squash(cell) for row in sheet.above for cell in row}
     if any(cell.startswith("radiationdatabase") for cell in preamble):

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from vbflex.tables import Column, Table
-from vbflex.tables.problems import counted, refusal
+from vbflex.tables.problems import refusal
 from vbflex.tables.reading import convert
 from vbflex.tables.sheet import Sheet, mask_of
 from vbflex.weather.series import HOURS_IN_YEAR, Floats, TypicalYear
@@ -18,7 +18,7 @@ AIR_LIMITS_C = (-90.0, 60.0)
 _EPW_FIELDS = ("year", "month", "day", "hour", "minute", "sources", "temp_air_c")
 _EPW_COLUMNS = tuple(Column(name, "number", required=True) for name in ("month", "day", "hour", "temp_air_c"))
 _EPW_ZONE_FIELD = 8
-_PVGIS_EPW_START = ["unknown", "-", "unknown", "ECMWF/ERA"]
+_PVGIS_EPW_SOURCE = "ECMWF/ERA"
 _MONTH_STARTS = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 
 
@@ -32,7 +32,7 @@ def is_epw(sheet: Sheet) -> bool:
 
 def read_epw(sheet: Sheet) -> TypicalYear:
     """`sheet` has the LOCATION line as its header. Hour 1 is 00:00 in that line's zone, as pvlib has it."""
-    from_pvgis = sheet.header[1:5] == _PVGIS_EPW_START  # whose header says UTC+1, though its rows are UTC
+    from_pvgis = sheet.header[4] == _PVGIS_EPW_SOURCE  # whose header says UTC+1, though its rows are UTC
     offset_h = 0.0 if from_pvgis else float(sheet.header[_EPW_ZONE_FIELD].replace(",", "."))
     if not -12 <= offset_h <= 14:
         raise refusal(sheet.name, f"the time zone is {offset_h:g} hours from UTC.", sheet.header_line)
@@ -86,7 +86,8 @@ def _whole_year(table: Table, month: Floats, day: Floats, hour: Floats) -> Float
         first = pd.Timestamp("2001") + pd.Timedelta(hours=int(missing[0]))
         raise refusal(
             table.name,
-            f"this typical year is truncated or incomplete: it has {counted(HOURS_IN_YEAR - len(missing), 'hour')} "
-            f"of {HOURS_IN_YEAR:,}, and the first missing is {first.day} {first:%B at %H:%M}. Download it again.",
+            f"this typical year is truncated or incomplete: it has {HOURS_IN_YEAR - len(missing):,} of its "
+            f"{HOURS_IN_YEAR:,} hours, and the first missing is {first.day} {first:%B at %H:%M}. "
+            "Download it again.",
         )
     return year
