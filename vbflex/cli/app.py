@@ -7,7 +7,7 @@ import sys
 
 import typer
 
-from vbflex.cli import fleet, weather
+from vbflex.cli import fleet, results, weather
 from vbflex.errors import InputError, VbflexError
 
 app = typer.Typer(
@@ -17,6 +17,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.add_typer(fleet.app, name="fleet")
+app.add_typer(results.app, name="results")
 app.add_typer(weather.app, name="weather")
 
 

@@ -42,7 +42,7 @@ def refuse_offer(session: Session, bid: Bid, reason: str, now: datetime, actor: 
 def refuse_cancellation(
     session: Session, bid: Bid, document_id: str | None, reason: str, now: datetime, actor: str
 ) -> bool:
-    """The withdrawn bid stands again, unless a later revision has replaced it. Returns whether this was news."""
+    """The bid stands again, unless a later revision has replaced it. Returns whether this was news."""
     preamble = f"its cancellation{f' in {document_id}' if document_id else ''} was refused: "
     received, trail = _received(session, bid.key), audit_trail(session, bid.key)
     cancelled = next((other for other in reversed(received) if other.revision <= bid.revision), None)

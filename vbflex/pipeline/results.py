@@ -40,7 +40,7 @@ class ResultsReport:
 
 
 def import_results(workspace: Workspace, source: Source, now: datetime, actor: str) -> ResultsReport:
-    """Raises one `TableError` with all the file's problems. An unknown id is reported, and is not one of them."""
+    """Raises one `TableError` with all the file's problems. An unknown id is only reported."""
     upload = load(source)
     file = read_answers(upload, workspace.settings.timezone)
     # Salted, because the inbox keeps its own record of the same bytes.
@@ -69,7 +69,7 @@ class _Importer:
         self.refusals: list[str] = []
 
     def record_all(self, refusals_seen: bool) -> None:
-        """A refusal that names only a key would, if read again, strike whichever revision had been sent since."""
+        """`refusals_seen`: read again, a refusal by key would strike the revision that was sent since."""
         answers = self._with_receipt()
         if not answers and not self._file.receipt:
             self._file.notes.append("The file holds no answers.")
