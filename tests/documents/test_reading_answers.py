@@ -180,6 +180,11 @@ def test_a_spanish_spreadsheet_reads_with_its_own_words_and_clock():
     assert called.start == datetime(2026, 7, 19, 16, 9, tzinfo=UTC)
 
 
+def test_a_missing_volume_is_remarked_on():
+    found = read(table("bid_id,outcome,volume_mw", "a,awarded,2", "b,awarded,n/a", "c,refused,"))
+    assert found.notes == ["Took the full volume where volume_mw is empty: line 3."]
+
+
 def workbook(**columns):
     content = io.BytesIO()
     pd.DataFrame(columns).to_excel(content, index=False)

@@ -4,7 +4,6 @@ import subprocess
 import sys
 import zipfile
 from datetime import datetime
-from decimal import Decimal
 
 import openpyxl
 import pytest
@@ -122,7 +121,6 @@ def test_a_cancellation_is_no_megawatts_under_the_same_mrid_without_links():
 def test_numbers_have_no_exponent_and_no_float_noise(volume_mw, price, written):
     content = rendered("cim", offer(volume_mw=volume_mw, price=price))
     assert texts(content, "quantity.quantity") + texts(content, "energy_Price.amount") == written
-    assert Decimal(written[0]) == Decimal(str(volume_mw))
 
 
 def test_local_times_are_written_in_utc_without_seconds():

@@ -51,7 +51,7 @@ def test_a_table_records_each_outcome_and_a_second_import_changes_nothing(worksp
         f"{won.id},awarded,2,120.5,,,",
         f"{lost.key},not_awarded,,,,,",
         f"{refused.key},refused,,,,,=1+1",
-        f"{called.id},activated,,,,,",
+        f"{called.id},activated,3,,,,",
     )
     assert load(workspace, upload) == ResultsReport(
         1, 1, 1, 1, 0, [], [f"Bid {refused.id} was refused: =1+1."]

@@ -9,7 +9,7 @@ from vbflex.markets.documents.answers import Answer, Answers, Verdict, nearest_m
 from vbflex.markets.terms import Direction
 from vbflex.tables import Column, Table, Upload
 from vbflex.tables.columns import Headers
-from vbflex.tables.problems import MAX_PROBLEMS
+from vbflex.tables.problems import MAX_PROBLEMS, listed
 from vbflex.tables.reading import convert, open_sheet
 
 _OUTCOMES = {
@@ -95,6 +95,13 @@ def _check(table: Table) -> None:
         lambda row: f"volume_mw is {volume[row]:g}, but the bid is not awarded. Leave it empty, or write 0.",
     )
     table.reject(table.numbers("end") <= table.numbers("start"), "end", "end is not later than start.")
+    # A cell like `n/a` reads as empty, which must not pass for the full volume unremarked.
+    if (
+        "volume_mw" in table
+        and (blank := np.isnan(volume) & np.isin(outcome, ["awarded", "activated"])).any()
+    ):
+        places = listed(table.lines[blank], int(blank.sum()))
+        table.notes.append(f"Took the full volume where volume_mw is empty: {table.place} {places}.")
 
 
 def _texts(table: Table, column: str) -> list[str]:
