@@ -14,6 +14,9 @@ def write_atomically(path: Path, content: bytes) -> None:
     """Replace `path` with `content`, making its folder if need be. On failure `path` stays as it was."""
     temporary = path.parent / f".{path.name[:_NAME_CHARACTERS_KEPT]}.{secrets.token_hex(6)}.tmp"
     try:
+        if path.exists() and not path.is_file():  # a pipe or a device, which a rename would destroy
+            path.write_bytes(content)
+            return
         path.parent.mkdir(parents=True, exist_ok=True)
         # Not tempfile, whose files only their owner can read.
         with temporary.open("xb") as file:

@@ -7,7 +7,7 @@ import sys
 
 import typer
 
-from vbflex.cli import fleet, results, weather
+from vbflex.cli import bids, deliveries, demo, fleet, imports, predict, results, service, studies, weather
 from vbflex.errors import InputError, VbflexError
 
 app = typer.Typer(
@@ -16,9 +16,21 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+for command in (demo.demo, demo.init, predict.predict, predict.curve, studies.paper, studies.backtest):
+    app.command()(command)
+for operation in (service.run, service.serve, service.status, service.backup):
+    app.command()(operation)
+
+prices = typer.Typer(help="Market prices.", no_args_is_help=True)
+prices.command("import")(imports.import_prices)
+fleet.app.command("import")(imports.import_fleet)
+weather.app.command("import")(imports.import_weather)
 app.add_typer(fleet.app, name="fleet")
-app.add_typer(results.app, name="results")
 app.add_typer(weather.app, name="weather")
+app.add_typer(bids.app, name="bids")
+app.add_typer(results.app, name="results")
+app.add_typer(prices, name="prices")
+app.add_typer(deliveries.app, name="deliveries")
 
 
 def main() -> None:

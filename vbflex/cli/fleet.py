@@ -7,9 +7,11 @@ from typing import Annotated
 
 import typer
 
+from vbflex.cli.calibrate import calibrate
 from vbflex.cli.output import JsonFlag, note, print_json, print_table
 
 app = typer.Typer(help="Make, check, store and fit fleets.", no_args_is_help=True)
+app.command()(calibrate)
 
 
 @app.command()

@@ -23,6 +23,8 @@ WorkspaceOption = Annotated[
 ]
 NowOption = Annotated[str | None, typer.Option("--now", metavar="TIME", help="Act as if it were this time.")]
 
+DayOption = Annotated[str | None, typer.Option("--day", metavar="DATE", help="Only this day of delivery.")]
+
 WORKSPACE_VARIABLE = "VBFLEX_WORKSPACE"
 
 

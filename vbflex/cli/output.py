@@ -14,7 +14,8 @@ from rich.progress import Progress, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
-from vbflex.times import MADRID, local_text
+from vbflex.reports import table as tables
+from vbflex.times import MADRID
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON value instead of a table.")]
 
@@ -25,13 +26,12 @@ def print_json(value: object) -> None:
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print rows with numbers aligned right. No cell is cut short, since a cut id or figure misleads."""
-    body = list(rows)
+    body = tables.Table(headers, list(rows))
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 1, 0, 0))
     for column, header in enumerate(headers):
-        numeric = any(type(row[column]) in (int, float) for row in body)
-        table.add_column(Text(header), justify="right" if numeric else "left", no_wrap=True)
-    for row in body:
-        table.add_row(*(Text(_cell(value)) for value in row))
+        table.add_column(Text(header), justify="right" if body.is_numeric(column) else "left", no_wrap=True)
+    for row in body.rows:
+        table.add_row(*(Text(tables.cell_text(value)) for value in row))
     Console(width=10_000, highlight=False).print(table)
 
 
@@ -48,21 +48,6 @@ def progress(description: str) -> Iterator[Callable[[int, int], None]]:
     with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task(description, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
-
-
-def _cell(value: object) -> str:
-    match value:
-        case None:
-            return ""
-        case bool():
-            return "yes" if value else "no"
-        case datetime():
-            return local_text(value)
-        case float():
-            return f"{value:,.1f}"
-        case int():
-            return f"{value:,}"
-    return str(value)
 
 
 def _json_value(value: object) -> str:

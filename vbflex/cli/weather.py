@@ -5,8 +5,9 @@ from typing import Annotated
 import typer
 
 from vbflex.cli.output import JsonFlag, note, print_json, print_table
+from vbflex.cli.predict import weather_argument
 
-app = typer.Typer(help="Look into weather files.", no_args_is_help=True)
+app = typer.Typer(help="Look into weather files, and store observations.", no_args_is_help=True)
 
 
 @app.command()
@@ -23,12 +24,10 @@ def show(
     import numpy as np
 
     from vbflex.tables import parse_time
-    from vbflex.weather.climate import synthetic_madrid
-    from vbflex.weather.reading import read_weather
     from vbflex.weather.series import temperatures_c
 
     time = parse_time(at)
-    weather = synthetic_madrid() if file == "synthetic" else read_weather(file)
+    weather = weather_argument(file)
     temp_air_c = round(float(temperatures_c(weather, np.array([time.timestamp()]))[0]), 4)
     if json:
         about = {"source": weather.source, "synthetic": weather.synthetic, "warnings": weather.warnings}

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vbflex.engine import kernel
-from vbflex.engine.assumptions import Assumptions
+from vbflex.engine.assumptions import PRESETS, Assumptions
 from vbflex.engine.devices import Devices, Floats, Indices, State
 from vbflex.engine.layout import UNMANAGED, Checkpoints, Conditions, Packed, Work, aligned, pack
 from vbflex.errors import InputError
@@ -226,3 +226,12 @@ def side_by_side(search: Callable[[Item], Result], items: Iterable[Item]) -> lis
 def _pool(name: str, threads: int, _process: int) -> ThreadPoolExecutor:
     """Keyed by process too, because a forked child inherits a pool but not its threads."""
     return ThreadPoolExecutor(threads, thread_name_prefix=f"vbflex-{name}")
+
+
+def compile_kernel() -> None:
+    """Compile the kernel, or load it from numba's cache, by running it on a fleet of no devices."""
+    none = np.empty(0)
+    devices = Devices(none.astype(bool), none.astype(np.int64), *[none] * 9, state=State(none, none, none))
+    simulator = Simulator(Experiment(devices, np.zeros((1, 1, 1), np.float32), 1, PRESETS["paper"], (0,)))
+    simulator.first_failures(targets_w(np.zeros(1)), range(1), 0.0, np.arange(1))
+    simulator.trace(targets_w(np.zeros(1)))

@@ -50,6 +50,24 @@ def shortfall_penalty(
     return Cash("penalty", 0.0, _euros(-_rounded(3, missing_mwh), rate))
 
 
+def activation_cash(
+    direction: Direction,
+    requested_kwh: float,
+    supplied_kwh: float,
+    delivered: bool,
+    price_eur_mwh: float,
+    day_ahead_eur_mwh: float,
+) -> list[Cash]:
+    """A delivered activation is paid as requested. Otherwise what is missing goes unpaid, and is penalised."""
+    paid_kwh = requested_kwh if delivered else min(max(supplied_kwh, 0.0), requested_kwh)
+    cash = [energy_cash(direction, paid_kwh / 1000, price_eur_mwh)]
+    if paid_kwh < requested_kwh:
+        cash.append(
+            shortfall_penalty(direction, (requested_kwh - paid_kwh) / 1000, price_eur_mwh, day_ahead_eur_mwh)
+        )
+    return cash
+
+
 def imbalance_cash(extra_consumption_mwh: float, up_eur_mwh: float, down_eur_mwh: float) -> Cash:
     """Consuming less than scheduled is an upward imbalance, sold at its price; consuming more is bought."""
     signed_mwh = _rounded(3, -extra_consumption_mwh)

@@ -8,6 +8,7 @@ from sqlmodel import Session, col, select
 
 from vbflex.pipeline.workspace import Workspace
 from vbflex.store.tables import Alert
+from vbflex.times import local_text
 
 logger = logging.getLogger("vbflex.alerts")
 
@@ -18,14 +19,12 @@ def raise_alert(session: Session, kind: str, message: str, now: datetime, subjec
     if alert := _open_alert(session, kind, subject):
         alert.last_seen_at, alert.message = max(now, alert.last_seen_at), message
         return
-    logger.warning("ALERT %s: %s", kind, message)
     session.add(Alert(cause=f"{kind}:{subject}", kind=kind, message=message, raised_at=now, last_seen_at=now))
     session.flush()
 
 
 def clear_alert(session: Session, kind: str, now: datetime, subject: str = "") -> None:
     if alert := _open_alert(session, kind, subject):
-        logger.info("Cleared %s: %s", kind, alert.message)
         alert.cleared_at = now
 
 
@@ -42,19 +41,33 @@ def open_alerts(session: Session) -> Sequence[Alert]:
     return session.exec(select(Alert).where(col(Alert.cleared_at).is_(None)).order_by(col(Alert.id))).all()
 
 
-def notify(workspace: Workspace, now: datetime) -> None:
-    """Post the alerts that the webhook has not had. If it is down, they wait for the next call."""
-    url = workspace.settings.services.webhook_url
+def notify(workspace: Workspace, now: datetime) -> list[Alert]:
+    """Log new alerts, and post them. If the webhook is down they wait for the next call. Returns the new ones."""
+    url, reachable = workspace.settings.services.webhook_url, True
     with workspace.exclusive("alerting", wait_s=60):
         with workspace.database.reading() as session:
             waiting = session.exec(
                 select(Alert).where(col(Alert.notified_at).is_(None)).order_by(col(Alert.id))
             ).all()
         for alert in waiting:
-            if url and not _post(url, alert):
-                return
+            if alert.logged_at is None:
+                logger.warning("ALERT %s: %s", alert.kind, alert.message)
+                with (workspace.folder("logs") / "alerts.log").open("a", encoding="utf-8") as log:
+                    log.write(
+                        f"{local_text(alert.raised_at)} {alert.kind}: {' '.join(alert.message.split())}\n"
+                    )
+            reachable = reachable and (not url or _post(url, alert))
             with workspace.database.writing() as session:
-                session.get_one(Alert, alert.id).notified_at = now
+                stored = session.get_one(Alert, alert.id)
+                stored.logged_at, stored.notified_at = stored.logged_at or now, now if reachable else None
+        return [alert for alert in waiting if alert.logged_at is None]
+
+
+def report_outside_database(workspace: Workspace, message: str, now: datetime) -> None:
+    """For trouble that may be the database's own: straight to the log and the webhook."""
+    logger.error("ALERT unwatched: %s", message)
+    if url := workspace.settings.services.webhook_url:
+        _post(url, Alert(kind="unwatched", message=message, raised_at=now))
 
 
 def _post(url: str, alert: Alert) -> bool:

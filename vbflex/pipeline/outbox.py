@@ -107,7 +107,7 @@ class Dispatcher:
 def dispatching(workspace: Workspace, now: datetime) -> Iterator[Dispatcher]:
     """A transaction whose documents reach the outbox if, and only if, it commits."""
     with workspace.exclusive("submitting", wait_s=60):
-        for leftover in workspace.folder("outbox").glob(f".*{_STAGED}.*.tmp"):
+        for leftover in workspace.folder("outbox").glob("..*.tmp"):  # half-written staged files
             leftover.unlink()
         _release(workspace, now)
         try:

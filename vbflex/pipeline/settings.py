@@ -11,10 +11,13 @@ from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, Settings
 from vbflex.engine.assumptions import Assumptions, preset_named
 from vbflex.fleet.kinds import COOLING_MONTHS
 from vbflex.markets.calendar import Deadline
+from vbflex.markets.esios import ESIOS_URL
 from vbflex.markets.pricing import Costs
 from vbflex.markets.rules import MarketRules, read_rule_set
 from vbflex.markets.terms import Direction, Product
 from vbflex.times import MINUTE
+from vbflex.weather.open_meteo import OPEN_METEO_URL
+from vbflex.weather.pvgis import PVGIS_URL
 
 Share = Annotated[float, Field(ge=0, le=1)]
 Port = Annotated[int, Field(ge=1, le=65535)]
@@ -120,9 +123,9 @@ class Outbox(Section):
 
 
 class Services(Section):
-    pvgis_url: Url = "https://re.jrc.ec.europa.eu/api/v5_3/tmy"
-    open_meteo_url: Url = "https://api.open-meteo.com/v1/forecast"
-    esios_url: Url | None = None
+    pvgis_url: Url = PVGIS_URL
+    open_meteo_url: Url = OPEN_METEO_URL
+    esios_url: Url = ESIOS_URL
     webhook_url: Url | None = None
     dask_address: str | None = None
 
@@ -132,6 +135,10 @@ class Serve(Section):
     console_port: Port = 8400
     prefect_port: Port = 4200
     max_upload_mb: int = Field(200, ge=1)
+
+    @property
+    def console_url(self) -> str:
+        return f"http://{f'[{self.host}]' if ':' in self.host else self.host}:{self.console_port}"
 
 
 class Retention(Section):

@@ -1,5 +1,6 @@
 """A workspace: one folder with the settings, the database, the caches, an inbox and an outbox."""
 
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -18,6 +19,7 @@ from vbflex.store.database import Database, open_database
 
 SETTINGS_FILE = "vbflex.toml"
 DATABASE_FILE = "vbflex.db"
+ADDRESSES_FILE = "addresses.json"
 
 
 class Workspace:
@@ -61,10 +63,17 @@ class Workspace:
         (self.root / name).mkdir(parents=True, exist_ok=True)
         return self.root / name
 
+    def served_addresses(self) -> dict[str, str]:
+        """Where `vbflex serve` last put the "console" and the "prefect" UI."""
+        try:
+            return dict(json.loads((self.root / ADDRESSES_FILE).read_bytes()))
+        except (OSError, ValueError):
+            return {}
+
     @contextmanager
     def exclusive(self, activity: str, wait_s: float = 3600) -> Iterator[None]:
         """Keep other processes and threads out of one activity. The lock dies with its holder."""
-        lock = FileLock(self.folder("locks") / f"{activity}.lock")
+        lock = FileLock(self.folder("locks") / f"{activity.replace(' ', '-')}.lock")
         try:
             lock.acquire(timeout=wait_s)
         except Timeout:

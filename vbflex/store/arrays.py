@@ -25,19 +25,14 @@ def get_blob(session: Session, digest: str) -> bytes:
     return session.exec(select(Blob.content).where(Blob.digest == digest)).one()
 
 
-def save_snapshot(
-    session: Session, fleet: Fleet, source: str, received_at: datetime
-) -> tuple[Snapshot, bool]:
-    """Store a fleet, unless it is there already. The second result says whether it was new.
-
-    A fleet without `measured_at` is as old as its arrival.
-    """
+def save_snapshot(session: Session, fleet: Fleet, source: str, received_at: datetime) -> Snapshot:
+    """Store a fleet, unless it is there already. A fleet without `measured_at` is as old as its arrival."""
     parameters = put_blob(session, _packed(fleet.devices.drop(columns=_CHANGING)))
     state = put_blob(session, _packed(fleet.devices[_CHANGING]))
     measured_at = fleet.measured_at or received_at
     identity = hashlib.sha256(f"{parameters} {state} {measured_at.timestamp()}".encode()).hexdigest()[:16]
     if existing := session.get(Snapshot, identity):
-        return existing, False
+        return existing
     snapshot = Snapshot(
         id=identity,
         measured_at=measured_at,
@@ -53,7 +48,7 @@ def save_snapshot(
     )
     session.add(snapshot)
     session.flush()
-    return snapshot, True
+    return snapshot
 
 
 def latest_snapshot(session: Session, at: datetime | None = None) -> Snapshot | None:

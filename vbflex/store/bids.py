@@ -10,6 +10,7 @@ from vbflex.errors import InputError
 from vbflex.markets.calendar import DAY, local_instant
 from vbflex.markets.terms import Direction, Status
 from vbflex.store.tables import Activation, Audit, Bid
+from vbflex.times import PERIOD
 
 UNSENT = (Status.PROPOSED, Status.APPROVED, Status.REJECTED)
 SENT = (Status.SUBMITTED, Status.AWARDED, Status.NOT_AWARDED)
@@ -72,3 +73,11 @@ def activations_of(session: Session, bids: Iterable[Bid]) -> dict[str, list[Acti
 def audit_trail(session: Session, key: str) -> Sequence[Audit]:
     """Every change to every revision of a bid, oldest first."""
     return session.exec(select(Audit).join(Bid).where(Bid.key == key).order_by(col(Audit.id))).all()
+
+
+def activations_between(session: Session, first: datetime, end: datetime) -> Sequence[tuple[Activation, Bid]]:
+    """The activations that overlap a span of time. None lasts longer than two periods."""
+    overlapping = (Activation.start > first - 2 * PERIOD, Activation.start < end, Activation.end > first)
+    return session.exec(
+        select(Activation, Bid).join(Bid).where(*overlapping).order_by(col(Activation.start), col(Bid.id))
+    ).all()

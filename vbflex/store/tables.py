@@ -225,7 +225,8 @@ class Alert(SQLModel, table=True):
     message: str
     raised_at: datetime
     last_seen_at: datetime
-    notified_at: datetime | None = None
+    logged_at: datetime | None = None
+    notified_at: datetime | None = Field(default=None, index=True)  # when the webhook took it
     cleared_at: datetime | None = Field(default=None, index=True)
 
 

@@ -23,7 +23,7 @@ _TEMPERATURE_ALIASES = (
     *("T2m", "temperature_2m", "air_temperature", "outdoor", "outdoor_temperature", "outdoor_temp"),
     *("temperatura_exterior", "temperature", "temperatura", "temp"),
 )
-_COLUMNS = (
+WEATHER_COLUMNS = (
     Column("time", "time", aliases=TIME_ALIASES, required=True),
     Column("temp_air_c", "number", "c", _TEMPERATURE_ALIASES, required=True, gaps=True),
     Column("site", "text", aliases=("emplazamiento", "station", "estación")),
@@ -40,7 +40,7 @@ def read_weather(source: Source, *, zone: ZoneInfo = MADRID) -> TypicalYear | Da
     Raises:
         TableError: with every problem found, up to a cap.
     """
-    sheet = open_sheet(source, _COLUMNS)
+    sheet = open_sheet(source, WEATHER_COLUMNS)
     if _pvgis_product(sheet) == "hourly":
         raise refusal(
             sheet.name,
@@ -60,7 +60,7 @@ def read_weather(source: Source, *, zone: ZoneInfo = MADRID) -> TypicalYear | Da
 
 def read_observations(source: Source, *, zone: ZoneInfo = MADRID) -> dict[str | None, DatedSeries]:
     """Dated readings for each value of the `site` column. Rows without a site are under None."""
-    sheet = open_sheet(source, _COLUMNS)
+    sheet = open_sheet(source, WEATHER_COLUMNS)
     weather = _read(sheet, zone)
     if isinstance(weather, TypicalYear):
         message = "this is a typical year, not observations. Give a table of real times with temp_air_c."
@@ -78,7 +78,7 @@ def _read(sheet: Sheet, zone: tzinfo) -> TypicalYear | dict[str | None, DatedSer
     elif offset := _open_meteo_zone(sheet):
         zone, source = offset, f"{sheet.name} ({OPEN_METEO_CREDIT})"
         _state_open_meteo_unit(sheet)
-    table = convert(sheet, _COLUMNS, zone=zone, series_by=("site",))
+    table = convert(sheet, WEATHER_COLUMNS, zone=zone, series_by=("site",))
     if source != sheet.name:
         table.notes.clear()  # a service's other variables and its preamble are expected
     if product == "typical" or is_typical(table):
@@ -111,7 +111,7 @@ def _pvgis_product(sheet: Sheet) -> str | None:
 
 
 def _without_legend(sheet: Sheet) -> Sheet:
-    headers = Headers(_COLUMNS[:1])
+    headers = Headers(WEATHER_COLUMNS[:1])
     times = next(
         (cells for title, cells in zip(sheet.header, sheet.cells, strict=True) if headers.match(title)), None
     )

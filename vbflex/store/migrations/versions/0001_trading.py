@@ -17,12 +17,14 @@ def upgrade() -> None:
         sa.Column("message", sa.String(), nullable=False),
         sa.Column("raised_at", sqlmodel.sql.sqltypes.UTCDateTime(), nullable=False),
         sa.Column("last_seen_at", sqlmodel.sql.sqltypes.UTCDateTime(), nullable=False),
+        sa.Column("logged_at", sqlmodel.sql.sqltypes.UTCDateTime(), nullable=True),
         sa.Column("notified_at", sqlmodel.sql.sqltypes.UTCDateTime(), nullable=True),
         sa.Column("cleared_at", sqlmodel.sql.sqltypes.UTCDateTime(), nullable=True),
         sa.PrimaryKeyConstraint("id", name=op.f("pk_alert")),
     )
     op.create_index(op.f("ix_alert_cause"), "alert", ["cause"], unique=False)
     op.create_index(op.f("ix_alert_cleared_at"), "alert", ["cleared_at"], unique=False)
+    op.create_index(op.f("ix_alert_notified_at"), "alert", ["notified_at"], unique=False)
     op.create_table(
         "blob",
         sa.Column("digest", sa.String(), nullable=False),

@@ -1,0 +1,81 @@
+"""Tasks that make, check and send bids."""
+
+from datetime import datetime
+
+from prefect import get_run_logger, task
+from prefect.artifacts import create_table_artifact
+from prefect.cache_policies import NO_CACHE
+from prefect.runtime import flow_run
+
+from vbflex.markets.calendar import Deadline
+from vbflex.pipeline import bidding, submission
+from vbflex.pipeline.recheck import recheck_standing
+from vbflex.pipeline.sites import WorkspaceWeather
+from vbflex.pipeline.workspace import Workspace
+from vbflex.store.bids import select_bids
+from vbflex.store.tables import Bid, BiddingRun
+from vbflex.tasks.clock import current_time
+from vbflex.tasks.cluster import trial_backend
+from vbflex.tasks.retries import RETRIED
+from vbflex.times import local_text
+
+
+@task(name="check gate and snapshot", **RETRIED)
+def open_case(workspace: Workspace, deadline: Deadline, now: datetime | None) -> bidding.Case | BiddingRun:
+    case = bidding.open_case(workspace, deadline, current_time(now))
+    if isinstance(case, BiddingRun):
+        get_run_logger().info("Nothing to compute: %s", " ".join(case.notes) or "these bids have been made.")
+    return case
+
+
+@task(name="predict guaranteed power", **RETRIED)
+def size_bids(
+    workspace: Workspace, case: bidding.Case, weather: WorkspaceWeather, now: datetime
+) -> bidding.Sizes:
+    return bidding.size_bids(workspace, case, weather, now, trial_backend(workspace, now))
+
+
+@task(name="record bids", **RETRIED)
+def record_bids(
+    workspace: Workspace, case: bidding.Case, sizes: bidding.Sizes, now: datetime | None
+) -> BiddingRun:
+    return bidding.record_bids(workspace, case, sizes, current_time(now), flow_run.id)
+
+
+@task(name="publish bids", cache_policy=NO_CACHE)
+def publish_bids(workspace: Workspace, run: BiddingRun) -> None:
+    with workspace.database.reading() as session:
+        bids = session.exec(select_bids().where(Bid.run_id == run.id)).all()
+    get_run_logger().info(
+        "%d of %d bids reach the minimum.", sum(bid.volume_mw > 0 for bid in bids), len(bids)
+    )
+    if bids:
+        about = f"Bids due at {local_text(run.deadline)}. Weather: {run.weather_source or 'not needed'}."
+        create_table_artifact(
+            [_row(bid) for bid in bids], key=f"bids-{run.market}-{run.product}", description=about
+        )
+
+
+@task(name="check standing bids", **RETRIED)
+def recheck_bids(workspace: Workspace, now: datetime) -> None:
+    for key in recheck_standing(workspace, now, trial_backend(workspace, now)):
+        get_run_logger().warning("The new snapshot puts %s in doubt.", key)
+
+
+@task(name="send bids", **RETRIED)
+def send_bids(workspace: Workspace, now: datetime | None, due_by: datetime | None) -> list[Bid]:
+    """The clock is read here, and again at each retry, so that nothing leaves after its gate."""
+    bids = submission.submit(workspace, current_time(now), due_by)
+    get_run_logger().info("%d bids and cancellations went to the outbox.", len(bids))
+    return bids
+
+
+def _row(bid: Bid) -> dict[str, object]:
+    return {
+        "period": local_text(bid.start),
+        "direction": bid.direction.label,
+        "guaranteed kW": round(bid.guaranteed_kw, 1),
+        "volume MW": bid.volume_mw,
+        "price €": bid.price,
+        "status": bid.status.value,
+    }

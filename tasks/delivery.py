@@ -1,0 +1,45 @@
+"""Tasks that follow deliveries."""
+
+import base64
+from datetime import datetime
+
+from prefect import get_run_logger, task
+from prefect.artifacts import create_image_artifact
+from prefect.cache_policies import NO_CACHE
+
+from vbflex.pipeline import timetable
+from vbflex.pipeline.workspace import Workspace
+from vbflex.store.deliveries import stored_minutes
+from vbflex.store.tables import Delivery
+from vbflex.tasks.retries import RETRIED
+from vbflex.times import PERIOD, local_text
+
+
+@task(name="simulate controller", **RETRIED)
+def simulate_controller(workspace: Workspace, now: datetime) -> list[Delivery]:
+    deliveries = timetable.deliver(workspace, now)
+    for done in deliveries:
+        verdict = "delivered" if done.delivered else "NOT delivered"
+        get_run_logger().info(
+            "%s: %s, largest error %.1f kW, RMS %.1f kW.",
+            done.bid_id,
+            verdict,
+            done.max_abs_error_kw,
+            done.rmse_kw,
+        )
+    return deliveries
+
+
+@task(name="publish delivery chart", cache_policy=NO_CACHE)
+def publish_chart(workspace: Workspace, deliveries: list[Delivery]) -> None:
+    from vbflex.reports.charts import as_png, tracking_chart
+
+    first, end = deliveries[0].start, max(delivery.end for delivery in deliveries)
+    with workspace.database.reading() as session:
+        minutes = stored_minutes(session, first - 2 * PERIOD, end)
+    image = base64.b64encode(as_png(tracking_chart(minutes))).decode()
+    create_image_artifact(
+        f"data:image/png;base64,{image}",
+        key="delivery",
+        description=f"Simulated delivery from {local_text(first)}",
+    )

@@ -1,0 +1,36 @@
+"""Tasks that bring in what the outside world has sent."""
+
+from datetime import datetime
+
+from prefect import get_run_logger, task
+from prefect.cache_policies import NO_CACHE
+
+from vbflex.pipeline import imports, sites
+from vbflex.pipeline.inbox import take_in
+from vbflex.pipeline.workspace import Workspace
+from vbflex.tasks.retries import RETRIED
+
+
+@task(name="read inbox", **RETRIED)
+def read_inbox(workspace: Workspace, now: datetime) -> None:
+    for arrival in take_in(workspace, now):
+        get_run_logger().info("%s: %s. %s", arrival.name, arrival.outcome, arrival.detail)
+
+
+@task(name="fetch snapshot", cache_policy=NO_CACHE)
+def fetch_snapshot(workspace: Workspace, now: datetime) -> None:
+    if snapshot := imports.fetch_snapshot(workspace, now):
+        get_run_logger().info("Fetched a snapshot of %s devices.", f"{snapshot.devices:,}")
+
+
+@task(name="fetch prices", cache_policy=NO_CACHE)
+def fetch_prices(workspace: Workspace, now: datetime) -> None:
+    imports.fetch_market_prices(workspace, now)
+
+
+@task(name="gather weather", **RETRIED)
+def gather_weather(workspace: Workspace, now: datetime) -> sites.WorkspaceWeather:
+    weather = sites.gather_weather(workspace, now)
+    for note in weather.notes:
+        get_run_logger().warning(note)
+    return weather

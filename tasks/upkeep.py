@@ -1,0 +1,27 @@
+"""Tasks that keep a workspace in order."""
+
+from datetime import datetime
+
+from prefect import get_run_logger, task
+
+from vbflex.markets.calendar import Deadline
+from vbflex.pipeline import alerts, housekeeping, recovery
+from vbflex.pipeline.workspace import Workspace
+from vbflex.tasks.retries import RETRIED
+
+
+@task(name="send alerts", **RETRIED)
+def send_alerts(workspace: Workspace, now: datetime) -> None:
+    alerts.notify(workspace, now)
+
+
+@task(name="find undone work", **RETRIED)
+def find_undone_work(workspace: Workspace, now: datetime) -> list[Deadline]:
+    missed, overdue = recovery.record_missed_gates(workspace, now), recovery.overdue_deadlines(workspace, now)
+    get_run_logger().info("%d deadlines were missed, and %d can still be met.", len(missed), len(overdue))
+    return overdue
+
+
+@task(name="prune snapshots", **RETRIED)
+def prune_snapshots(workspace: Workspace, now: datetime) -> None:
+    get_run_logger().info("Deleted %d old snapshots.", housekeeping.prune(workspace, now))

@@ -1,0 +1,155 @@
+"""`vbflex bids`: review and export."""
+
+from typing import Annotated
+
+import typer
+
+from vbflex.cli.export import export
+from vbflex.cli.options import (
+    DayOption,
+    NowOption,
+    WorkspaceOption,
+    current_time,
+    open_workspace,
+    operator_name,
+    parse_day,
+)
+from vbflex.cli.output import JsonFlag, note, print_json, print_table
+from vbflex.errors import InputError
+from vbflex.markets.terms import Direction, Status
+
+app = typer.Typer(help="Review and export bids.", no_args_is_help=True)
+
+Ids = Annotated[list[str], typer.Argument(metavar="ID...", help="As `bids list` shows them.")]
+Reason = Annotated[str, typer.Option(help="For the audit trail.")]
+
+
+@app.command("list")
+def list_bids(
+    day: DayOption = None,
+    market: Annotated[str | None, typer.Option(help="afrr, mfrr or rr.")] = None,
+    direction: Annotated[Direction | None, typer.Option(help="Up means consuming less.")] = None,
+    status: Annotated[
+        list[Status] | None, typer.Option(metavar="STATUS", help="Such as proposed. May be repeated.")
+    ] = None,
+    workspace: WorkspaceOption = None,
+    json: JsonFlag = False,
+) -> None:
+    """List bids, every revision of each."""
+    from vbflex.pipeline.records import bid_record
+    from vbflex.reports.listings import bid_table
+    from vbflex.store.bids import select_bids
+
+    opened = open_workspace(workspace)
+    if market and market.lower() not in type(opened.settings.markets).model_fields:
+        raise InputError(f"There is no market {market!r}. Choose from {', '.join(opened.rules)}.")
+    with opened.database.reading() as session:
+        bids = session.exec(
+            select_bids(
+                parse_day(day, "--day") if day else None, market and market.lower(), direction, status or ()
+            )
+        ).all()
+    if json:
+        print_json([bid_record(bid) for bid in bids])
+    elif bids:
+        table = bid_table(bids)
+        print_table(table.headers, table.rows)
+    else:
+        print("No bids. `vbflex run intraday` or `vbflex serve` makes them.")
+
+
+@app.command()
+def show(
+    bid_id: Annotated[str, typer.Argument(metavar="ID")],
+    recompute: Annotated[
+        bool, typer.Option("--recompute", help="Size it again from its stored inputs.")
+    ] = False,
+    workspace: WorkspaceOption = None,
+    json: JsonFlag = False,
+) -> None:
+    """Show a bid, what it was computed from, and its history."""
+    from vbflex.pipeline.records import bid_details
+    from vbflex.store.bids import audit_trail, find_bid
+    from vbflex.store.tables import BiddingRun
+
+    opened = open_workspace(workspace)
+    with opened.database.reading() as session:
+        bid = find_bid(session, bid_id)
+        trail = audit_trail(session, bid.key)
+        details = bid_details(bid, session.get_one(BiddingRun, bid.run_id), trail)
+    if recompute:
+        from vbflex.pipeline.explanation import explain_bid
+
+        details["recomputed_kw"] = explain_bid(opened, bid.id).guaranteed_kw
+    if json:
+        print_json(details)
+        return
+    size = f"{bid.volume_mw:g} MW" if bid.volume_mw else f"{bid.shortfall_kw:,.1f} kW short of the minimum"
+    print(f"{bid.id}: {bid.direction}, {size} ({bid.direction.label.partition('(')[2]}, {bid.status}")
+    assumed = ", ".join(f"{name} {value}" for name, value in details.pop("assumptions").items() if value)
+    hidden = ("id", "key", "audit", "version", "direction", "status", "volume_mw")
+    facts = {
+        name: _plain(value)
+        for name, value in (details | {"assumptions": assumed}).items()
+        if name not in hidden
+    }
+    print_table(("field", "value"), [(name, text) for name, text in facts.items() if text])
+    print()
+    print_table(
+        ("when", "who", "bid", "became", "why"),
+        [(row.at, row.actor, row.bid_id, row.new_status, row.reason) for row in trail],
+    )
+
+
+def _plain(value: object) -> str:
+    from vbflex.reports.table import cell_text
+
+    if isinstance(value, list):
+        return ", ".join(map(_plain, value))
+    return f"{value:,.2f}" if isinstance(value, float) else cell_text(value)
+
+
+@app.command()
+def approve(
+    ids: Ids,
+    reason: Reason = "",
+    now: NowOption = None,
+    workspace: WorkspaceOption = None,
+    json: JsonFlag = False,
+) -> None:
+    """Let bids be sent."""
+    _decide(ids, Status.APPROVED, reason, now, workspace, json)
+
+
+@app.command()
+def reject(
+    ids: Ids,
+    reason: Reason = "",
+    now: NowOption = None,
+    workspace: WorkspaceOption = None,
+    json: JsonFlag = False,
+) -> None:
+    """Keep bids, and their later revisions, from being sent."""
+    _decide(ids, Status.REJECTED, reason, now, workspace, json)
+
+
+app.command()(export)
+
+
+def _decide(
+    ids: list[str], decision: Status, reason: str, now: str | None, workspace: WorkspaceOption, json: bool
+) -> None:
+    from vbflex.pipeline.records import bid_record
+    from vbflex.pipeline.review import Act, decide, price_warning
+
+    opened = open_workspace(workspace)
+    bids = decide(
+        opened, dict.fromkeys(ids), decision, Act(operator_name(), current_time(now, opened), reason)
+    )
+    if json:
+        print_json([bid_record(bid) for bid in bids])
+    for bid in bids:
+        if not json:
+            print(f"{bid.id} is {bid.status}.")
+        if decision is Status.APPROVED and (warning := price_warning(bid)):
+            note(f"Warning: {warning}")

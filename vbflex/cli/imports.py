@@ -1,0 +1,67 @@
+"""`vbflex fleet import`, `weather import` and `prices import`: bring a file into a workspace."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from vbflex.cli.options import NowOption, WorkspaceOption, current_time, open_workspace
+from vbflex.cli.output import JsonFlag, note, print_json
+from vbflex.times import local_text
+
+File = Annotated[Path, typer.Argument(metavar="FILE")]
+
+
+def import_fleet(
+    file: File, now: NowOption = None, workspace: WorkspaceOption = None, json: JsonFlag = False
+) -> None:
+    """Store a snapshot. Without `measured_at` it counts as measured now."""
+    from vbflex.pipeline.imports import import_snapshot
+
+    opened = open_workspace(workspace)
+    snapshot = import_snapshot(opened, file, current_time(now, opened))
+    line = f"Stored {snapshot.devices:,} devices, {snapshot.rated_power_kw:,.1f} kW, measured at {local_text(snapshot.measured_at)}."
+    _report(
+        line,
+        snapshot.model_dump(include={"id", "measured_at", "devices", "rated_power_kw"}),
+        snapshot.warnings,
+        json,
+    )
+
+
+def import_weather(
+    file: File, now: NowOption = None, workspace: WorkspaceOption = None, json: JsonFlag = False
+) -> None:
+    """Store observed temperatures, recent or past. They correct the forecast and teach it its error."""
+    from vbflex.pipeline.imports import import_observations
+
+    opened = open_workspace(workspace)
+    imported = import_observations(opened, file, current_time(now, opened))
+    _report(f"Stored {imported.rows:,} observations.", {"rows": imported.rows}, imported.warnings, json)
+
+
+def import_prices(
+    file: File,
+    series: Annotated[
+        str | None, typer.Option(help="Which prices these are, if the file does not say.")
+    ] = None,
+    workspace: WorkspaceOption = None,
+    json: JsonFlag = False,
+) -> None:
+    """Store market prices, from a table or an ESIOS file."""
+    from vbflex.pipeline import imports
+
+    imported = imports.import_prices(open_workspace(workspace), file, series)
+    _report(
+        f"Stored {imported.rows:,} quarter-hourly prices.", {"rows": imported.rows}, imported.warnings, json
+    )
+
+
+def _report(line: str, facts: dict[str, object], warnings: Sequence[str], json: bool) -> None:
+    if json:
+        print_json(facts | {"warnings": warnings})
+        return
+    print(line)
+    for warning in warnings:
+        note(f"Warning: {warning}")

@@ -1,0 +1,201 @@
+"""`vbflex run`, `serve`, `status` and `backup`: operating a workspace."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from vbflex.cli.options import NowOption, WorkspaceOption, current_time, open_workspace
+from vbflex.cli.output import JsonFlag, note, print_json, print_table
+
+if TYPE_CHECKING:
+    from vbflex.pipeline.workspace import Workspace
+    from vbflex.store.tables import Bid, BiddingRun
+
+
+class FlowName(StrEnum):
+    DAY_AHEAD = "day-ahead"
+    INTRADAY = "intraday"
+    SUBMIT = "submit"
+    DELIVERY = "delivery"
+
+
+def run(
+    flow: Annotated[FlowName, typer.Argument(metavar="day-ahead|intraday|submit|delivery")],
+    now: NowOption = None,
+    workspace: WorkspaceOption = None,
+    json: JsonFlag = False,
+) -> None:
+    """Run one flow, once. `submit` sends every bid that may be sent, due or not."""
+    from vbflex.deployments.server import prefect_api
+    from vbflex.pipeline.alerts import open_alerts
+    from vbflex.pipeline.offers import configured_prices
+    from vbflex.pipeline.records import bid_record
+    from vbflex.pipeline.timetable import daily_deadlines_at, intraday_deadlines_at
+    from vbflex.reports.listings import bid_table
+
+    opened = open_workspace(workspace)
+    at = current_time(now, opened)
+    due = {
+        FlowName.DAY_AHEAD: daily_deadlines_at(opened, at),
+        FlowName.INTRADAY: intraday_deadlines_at(opened, at, on_schedule=False),
+    }
+    for deadline in due.get(flow, []):
+        configured_prices(
+            opened, deadline.market, deadline.product
+        )  # say so now, not after a server has started
+    opened.database  # noqa: B018 - likewise
+    with prefect_api(opened):
+        from vbflex.flows.bidding import bid_day_ahead, bid_intraday, submit_bids
+        from vbflex.flows.delivery import follow_delivery
+
+        folder, fixed = str(opened.root), at if now else None
+        if flow is FlowName.DELIVERY:
+            done = {delivery.bid_id for delivery in follow_delivery(folder, fixed)}
+        elif flow is FlowName.SUBMIT:
+            bids = submit_bids(folder, fixed, due_only=False)
+        else:
+            bids = _bids_of(
+                opened, (bid_day_ahead if flow is FlowName.DAY_AHEAD else bid_intraday)(folder, now=fixed)
+            )
+    if flow is FlowName.DELIVERY:
+        _show_deliveries(opened, done, json)
+    elif json:
+        print_json([bid_record(bid) for bid in bids])
+    elif shown := [bid for bid in bids if bid.volume_mw or flow is FlowName.INTRADAY]:
+        table = bid_table(shown)
+        print_table(table.headers, table.rows)
+    else:
+        print(
+            "No bid was ready to be sent."
+            if flow is FlowName.SUBMIT
+            else "No bid reached the minimum."
+            if bids
+            else "No bids were made."
+        )
+    with opened.database.reading() as session:
+        for alert in open_alerts(session):
+            note(f"Alert: {alert.message}")
+
+
+def _bids_of(workspace: "Workspace", runs: Sequence["BiddingRun"]) -> list["Bid"]:
+    from sqlmodel import col
+
+    from vbflex.store.bids import select_bids
+    from vbflex.store.tables import Bid
+
+    for line in dict.fromkeys(line for run in runs for line in run.notes):
+        note(line)
+    with workspace.database.reading() as session:
+        return list(session.exec(select_bids().where(col(Bid.run_id).in_([run.id for run in runs]))))
+
+
+def _show_deliveries(workspace: "Workspace", bid_ids: set[str], json: bool) -> None:
+    from sqlmodel import col
+
+    from vbflex.cli.deliveries import print_deliveries
+    from vbflex.store.deliveries import select_deliveries
+    from vbflex.store.tables import Bid
+
+    with workspace.database.reading() as session:
+        print_deliveries(
+            session.exec(select_deliveries().where(col(Bid.id).in_(bid_ids))).all(),
+            json,
+            "No activation has ended since the last run.",
+        )
+
+
+def serve(workspace: WorkspaceOption = None) -> None:
+    """Run the schedules, the Prefect UI and the console until Ctrl-C or SIGTERM."""
+    from vbflex.deployments.supervisor import serve as supervise
+
+    opened = open_workspace(workspace)
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+    logging.getLogger("vbflex").addHandler(handler)
+
+    def announce(addresses: Mapping[str, str]) -> None:
+        password = (
+            f"  (its password is in {addresses['password_file']})" if "password_file" in addresses else ""
+        )
+        print(
+            f"Console:     {addresses['console']}\nPrefect UI:  {addresses['prefect']}{password}\nCtrl-C stops both.",
+            flush=True,
+        )
+
+    note(f"Starting in {opened.root}. The first start takes about half a minute.")
+    supervise(opened, announce)
+    note("Stopped.")
+
+
+def status(now: NowOption = None, workspace: WorkspaceOption = None, json: JsonFlag = False) -> None:
+    """Show the next gates, the last runs and the age of each input. Exits with 1 if something is wrong."""
+    from dataclasses import asdict
+
+    from vbflex.pipeline.health import check_health
+
+    opened = open_workspace(workspace)
+    health = check_health(opened, current_time(now, opened))
+    gates = [
+        {
+            "market": g.deadline.market,
+            "product": g.deadline.product,
+            "first_period": g.deadline.first_period,
+            "daily": g.deadline.daily,
+            "run_at": g.run_at,
+            "due": g.deadline.at,
+            "has_bids": g.has_bids,
+        }
+        for g in health.gates
+    ]
+    runs = [
+        {
+            "market": r.market,
+            "product": r.product,
+            "due": r.deadline,
+            "ran_at": r.ran_at,
+            "outcome": r.outcome,
+        }
+        for r in health.runs
+    ]
+    inputs = [asdict(entry) for entry in health.inputs]
+    if json:
+        print_json(
+            {
+                "healthy": not health.problems,
+                "problems": health.problems,
+                "gates": gates,
+                "runs": runs,
+                "inputs": inputs,
+            }
+        )
+    else:
+        for title, records in (("Next gates", gates), ("Last runs", runs), ("Inputs", inputs)):
+            print(title if records else f"{title}: none")
+            if records:
+                print_table(
+                    [name.replace("_", " ") for name in records[0]],
+                    [list(record.values()) for record in records],
+                )
+            print()
+        print("\n".join(f"Unhealthy: {problem}" for problem in health.problems) or "Healthy.")
+    raise typer.Exit(1 if health.problems else 0)
+
+
+def backup(
+    folder: Annotated[
+        Path | None,
+        typer.Argument(metavar="[DIR]", help="A new folder. Default: backups/TIME in the workspace."),
+    ] = None,
+    workspace: WorkspaceOption = None,
+) -> None:
+    """Take a consistent copy of the workspace, even while it runs."""
+    from vbflex.pipeline.housekeeping import back_up
+
+    opened = open_workspace(workspace)
+    destination = folder or opened.root / "backups" / f"{current_time(None, opened):%Y%m%dT%H%M%SZ}"
+    back_up(opened, destination)
+    print(f"Backed up to {destination}.")

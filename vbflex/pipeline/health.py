@@ -1,0 +1,126 @@
+"""Whether a workspace is being looked after: its next gates, its last runs and the age of its inputs."""
+
+from dataclasses import dataclass
+from datetime import datetime
+
+from sqlmodel import Session, col, func, select
+
+from vbflex.errors import InputError
+from vbflex.markets.calendar import DAY, Deadline, daily_deadlines, deadlines_between, local_day, next_gates
+from vbflex.pipeline.alerts import open_alerts
+from vbflex.pipeline.bidding import finished_run
+from vbflex.pipeline.offers import configured_prices
+from vbflex.pipeline.situation import fresh_snapshot
+from vbflex.pipeline.workspace import Workspace
+from vbflex.store.arrays import latest_snapshot
+from vbflex.store.series import last_observation_time
+from vbflex.store.tables import Alert, BiddingRun, Price
+from vbflex.times import MINUTE, PERIOD, local_text, minutes_between
+
+STALE_OBSERVATION_MIN = 180
+
+_LAST_RUNS = 6
+
+
+@dataclass(frozen=True)
+class Gate:
+    deadline: Deadline
+    run_at: datetime
+    has_bids: bool
+
+
+@dataclass(frozen=True)
+class Input:
+    name: str
+    newest: datetime | None
+    age_min: int | None
+    stale: bool
+
+
+@dataclass(frozen=True)
+class Health:
+    gates: list[Gate]
+    runs: list[BiddingRun]
+    inputs: list[Input]
+    alerts: list[Alert]
+    problems: list[str]  # empty when all is well
+
+
+def check_health(workspace: Workspace, now: datetime) -> Health:
+    with workspace.database.reading() as session:
+        clock, alerts = workspace.settings.clock, list(open_alerts(session))
+        gates = [
+            Gate(d, clock.run_time(d), finished_run(session, d) is not None)
+            for d in _next_deadlines(workspace, now)
+        ]
+        runs = session.exec(
+            select(BiddingRun)
+            .where(BiddingRun.ran_at <= now)
+            .order_by(col(BiddingRun.ran_at).desc())
+            .limit(_LAST_RUNS)
+        )
+        problems = [alert.message for alert in alerts]
+        if isinstance(reason := fresh_snapshot(session, workspace, now), str) and all(
+            a.kind != "stale_snapshot" for a in alerts
+        ):
+            problems.append(reason)
+        passed = deadlines_between(workspace.markets, now - PERIOD, now)
+        if (idle := [d for d in passed if not finished_run(session, d)]) and not any(
+            gate.has_bids for gate in gates if not gate.deadline.daily
+        ):
+            problems.append(
+                f"Nothing was bid for the {idle[-1].market} gate at {local_text(idle[-1].at)}. Is `vbflex serve` running?"
+            )
+        return Health(
+            gates,
+            list(runs),
+            input_ages(session, workspace, now),
+            alerts,
+            problems + _unset_prices(workspace),
+        )
+
+
+def input_ages(session: Session, workspace: Workspace, now: datetime) -> list[Input]:
+    """Observations and prices are optional, so only those that once arrived can be stale."""
+
+    def aged(name: str, newest: datetime | None, limit_min: float, required: bool = False) -> Input:
+        age_min = None if newest is None else max(0, minutes_between(newest, now))
+        return Input(name, newest, age_min, required if age_min is None else age_min > limit_min)
+
+    snapshot = latest_snapshot(session, now + MINUTE)
+    priced = session.exec(select(func.max(Price.start)).where(Price.series == "day_ahead")).one()
+    return [
+        aged(
+            "fleet snapshot",
+            snapshot.measured_at if snapshot else None,
+            workspace.settings.fleet.max_age_min,
+            required=True,
+        ),
+        *(
+            aged(f"observations at {site}", last_observation_time(session, site, now), STALE_OBSERVATION_MIN)
+            for site in workspace.settings.site_names
+        ),
+        aged("day-ahead prices", priced, DAY / MINUTE),
+    ]
+
+
+def _next_deadlines(workspace: Workspace, now: datetime) -> list[Deadline]:
+    daily = [
+        d
+        for days in (2, 1)
+        for d in daily_deadlines(workspace.markets, local_day(now) + days * DAY)
+        if d.at > now
+    ]
+    soonest = {(deadline.market, deadline.product): deadline for deadline in daily}
+    return sorted([*next_gates(workspace.markets, now), *soonest.values()], key=lambda deadline: deadline.at)
+
+
+def _unset_prices(workspace: Workspace) -> list[str]:
+    problems = []
+    for market, rules in workspace.markets.items():
+        for product in rules.products:
+            try:
+                configured_prices(workspace, market, product)
+            except InputError as error:
+                problems.append(str(error))
+    return problems

@@ -1,0 +1,129 @@
+"""Takes snapshots, observations and prices into a workspace. Each file goes in whole, or not at all."""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from pathlib import Path
+
+from sqlmodel import col, select
+
+from vbflex.errors import InputError, ServiceError
+from vbflex.fleet.model import site_numbers
+from vbflex.fleet.reading import read_fleet
+from vbflex.markets.calendar import DAY, local_day
+from vbflex.markets.esios import fetch_prices
+from vbflex.markets.prices import SERIES, Prices, read_prices
+from vbflex.pipeline.alerts import report
+from vbflex.pipeline.ledger import settle_period
+from vbflex.pipeline.workspace import Workspace
+from vbflex.store.arrays import save_snapshot
+from vbflex.store.series import save_observations, save_prices
+from vbflex.store.tables import LedgerEntry, Snapshot
+from vbflex.tables import Source, Upload
+from vbflex.times import local_text
+from vbflex.weather.reading import read_observations
+from vbflex.web import get
+
+_CLOCK_SKEW = timedelta(minutes=1)
+_MAX_SNAPSHOT_BYTES = 2_000_000_000
+
+
+@dataclass(frozen=True)
+class Imported:
+    rows: int
+    warnings: tuple[str, ...]
+
+
+def import_snapshot(workspace: Workspace, source: Source, now: datetime) -> Snapshot:
+    fleet = read_fleet(source, zone=workspace.settings.timezone, now=now)
+    site_numbers(fleet, workspace.settings.site_names)
+    with workspace.database.writing() as session:
+        return save_snapshot(session, fleet, _name(source), now)
+
+
+def import_observations(workspace: Workspace, source: Source, now: datetime) -> Imported:
+    """Readings without a `site` are for the first site."""
+    names = workspace.settings.site_names
+    known = {name.casefold(): name for name in names}
+    found = read_observations(source, zone=workspace.settings.timezone)
+    for site, series in found.items():
+        if site is not None and site.casefold() not in known:
+            raise InputError(
+                f"{_name(source)} names the site {site!r}, but the configured sites are {', '.join(names)}."
+            )
+        if len(series.until(now + _CLOCK_SKEW).epoch_s) < len(series.epoch_s):
+            raise InputError(
+                f"{_name(source)} has readings from after {local_text(now)}, which cannot be observations. Check their time zone."
+            )
+    with workspace.database.writing() as session:
+        for site, series in found.items():
+            save_observations(session, known[(site or names[0]).casefold()], series)
+    warnings = dict.fromkeys(warning for series in found.values() for warning in series.warnings)
+    return Imported(sum(len(series.epoch_s) for series in found.values()), tuple(warnings))
+
+
+def import_prices(workspace: Workspace, source: Source, series: str | None = None) -> Imported:
+    return _store_prices(workspace, read_prices(source, series=series, zone=workspace.settings.timezone))
+
+
+def fetch_snapshot(workspace: Workspace, now: datetime) -> Snapshot | None:
+    """Fetch the configured URL. If that fails, the last snapshot serves for as long as it is fresh."""
+    url, token = workspace.settings.fleet.url, workspace.secrets.fleet_token
+    if not url:
+        return None
+    secrets = [token.get_secret_value()] if token else []
+    headers = {"Authorization": f"Bearer {secret}" for secret in secrets}
+    try:
+        content = get(
+            url,
+            service="The fleet's URL",
+            headers=headers,
+            timeout_s=45,
+            attempts=2,
+            secrets=secrets,
+            max_bytes=_MAX_SNAPSHOT_BYTES,
+        )
+        snapshot = import_snapshot(workspace, Upload("fleet.url", content), now)
+    except (ServiceError, InputError) as error:
+        report(workspace, "service_down", str(error), now, subject="fleet")
+        return None
+    report(workspace, "service_down", None, now, subject="fleet")
+    return snapshot
+
+
+def fetch_market_prices(workspace: Workspace, now: datetime) -> None:
+    """Yesterday's prices, to settle with, and tomorrow's day-ahead price, to bid with. Needs an ESIOS token."""
+    token, today, problem = workspace.secrets.esios_token, local_day(now), None
+    if not token:
+        return
+    used = [series for series in SERIES if series.split("_")[0] in (*workspace.markets, "imbalance", "day")]
+    for series, day in ((used, today - DAY), (["day_ahead"], today), (["day_ahead"], today + DAY)):
+        try:
+            url, cache = workspace.settings.services.esios_url, workspace.folder("cache/esios")
+            _store_prices(
+                workspace,
+                fetch_prices(series, day, api_key=token.get_secret_value(), cache_dir=cache, url=url),
+            )
+        except (ServiceError, InputError) as error:
+            problem = str(error)
+            break
+    report(workspace, "service_down", problem, now, subject="esios")
+
+
+def _store_prices(workspace: Workspace, prices: Prices) -> Imported:
+    """Periods that were settled on assumed prices are settled again."""
+    starts = [start for values in prices.values.values() for start in values]
+    with workspace.database.writing() as session:
+        rows = save_prices(session, prices)
+        if starts:
+            settled = (
+                select(LedgerEntry.start)
+                .where(col(LedgerEntry.start).between(min(starts), max(starts)))
+                .distinct()
+            )
+            for start in session.exec(settled).all():
+                settle_period(session, workspace, start)
+    return Imported(rows, prices.warnings)
+
+
+def _name(source: Source) -> str:
+    return source.name if isinstance(source, Upload) else Path(source).name

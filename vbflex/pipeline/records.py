@@ -1,0 +1,58 @@
+"""Bids and deliveries as the command line and the API report them. These field names are public."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Any
+
+from vbflex.store.tables import Audit, Bid, BiddingRun, Delivery
+from vbflex.times import local_text
+
+_BID_FIELDS = (
+    "id", "key", "market", "product", "revision", "start", "direction", "guaranteed_kw", "volume_mw", "shortfall_kw",
+    "baseline_kw", "price", "divisible", "direct", "links", "status", "reason", "gate", "first_due", "created_at",
+    "submitted_at", "awarded_mw", "awarded_price", "version",
+)  # fmt: skip
+
+
+def bid_record(bid: Bid) -> dict[str, Any]:
+    return {name: getattr(bid, name) for name in _BID_FIELDS}
+
+
+def bid_details(bid: Bid, run: BiddingRun, trail: Sequence[Audit]) -> dict[str, Any]:
+    """A bid with what it was computed from, and its history."""
+    shown = ("lead_min", "outdoor_c", "outdoor_range_c", "limited_by")
+    return (
+        bid_record(bid)
+        | {"break_even_price": bid.break_even_price, "why": why_this_size(bid)}
+        | {name: bid.explanation.get(name) for name in shown}
+        | {"weather_source": run.weather_source, "notes": run.notes, "assumptions": run.assumptions}
+        | {"snapshot_id": run.snapshot_id, "flow_run_id": run.flow_run_id}
+        | {
+            "audit": [
+                row.model_dump(include={"bid_id", "at", "actor", "old_status", "new_status", "reason"})
+                for row in trail
+            ]
+        }
+    )
+
+
+def delivery_record(delivery: Delivery, bid: Bid) -> dict[str, Any]:
+    fields = {name: getattr(delivery, name) for name in Delivery.model_fields}
+    return fields | {"market": bid.market, "direction": bid.direction}
+
+
+def why_this_size(bid: Bid) -> str:
+    """What set the guaranteed power, in a sentence or two."""
+    facts = bid.explanation
+    if "backs" in facts:
+        return f"It repeats the capacity that {facts['backs']} sold."
+    cap_kw, share, binding = facts.get("cap_kw"), facts.get("share", 1), facts.get("binding_at")
+    if cap_kw is not None and bid.guaranteed_kw == cap_kw and not binding:
+        cause = "It is limited to what the day's plan gave this period, or to what was promised before."
+    elif binding:
+        cause = f"With more power, the fleet would first fall short at {local_text(datetime.fromisoformat(binding))}."
+    else:
+        cause = "This is the fleet's physical limit."
+    return cause + (
+        f" {1 - share:.0%} of the flexibility is left for the intraday runs." if share < 1 else ""
+    )

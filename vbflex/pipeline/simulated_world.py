@@ -1,0 +1,86 @@
+"""Moves a simulated fleet, its weather and its market forward in time, a period at a time."""
+
+from dataclasses import replace
+from datetime import datetime, timedelta
+
+import numpy as np
+from sqlmodel import Session
+
+from vbflex.errors import InputError
+from vbflex.fleet.snapshot import STATE, Fleet
+from vbflex.markets.calendar import DAY, delivery_periods, local_day
+from vbflex.markets.example_prices import example_prices
+from vbflex.markets.terms import Status
+from vbflex.markets.tracking import REBOUND_MIN
+from vbflex.pipeline.delivery import close_period, simulate_period
+from vbflex.pipeline.simulated_market import activate_bids, award_bids
+from vbflex.pipeline.sites import configured_weather, weather_file
+from vbflex.pipeline.workspace import Workspace
+from vbflex.store.arrays import latest_snapshot, load_fleet, save_snapshot
+from vbflex.store.bids import bids_starting
+from vbflex.store.series import last_observation_time, load_prices, save_observations, save_prices
+from vbflex.store.tables import Delivery
+from vbflex.times import MINUTE, PERIOD, floor_time, minutes_between
+from vbflex.weather.series import HOUR_S, DatedSeries, Weather, temperatures_c
+
+SOURCE = "simulated"
+
+_HOUR = timedelta(hours=1)
+_LONGEST_IDLE_GAP = timedelta(hours=12)
+_WARM_UP = timedelta(hours=1)
+
+
+def advance_world(workspace: Workspace, now: datetime) -> list[Delivery]:
+    """Simulate every finished period since the last snapshot. Each is one transaction, and ends in a snapshot."""
+    settings, deliveries = workspace.settings, []
+    truth = [
+        weather_file(workspace, settings.simulation.weather)
+        if settings.simulation.weather
+        else configured_weather(workspace, site)
+        for site in settings.sites
+    ]
+    while True:
+        with workspace.database.writing() as session:
+            fleet, origin = _last_state(session, now)
+            start = floor_time(origin, PERIOD)
+            if start + PERIOD > now:
+                _publish(session, workspace, truth, now)
+                return deliveries
+            award_bids(session, workspace, start)
+            activate_bids(session, workspace, start)
+            times_s = origin.timestamp() + 60.0 * np.arange(minutes_between(origin, start + PERIOD))
+            later = simulate_period(
+                session, workspace, fleet, origin, start, [temperatures_c(w, times_s) for w in truth]
+            )
+            save_snapshot(session, replace(later, synthetic=True), SOURCE, start + PERIOD)
+            deliveries += close_period(session, workspace, start, now)
+
+
+def _last_state(session: Session, now: datetime) -> tuple[Fleet, datetime]:
+    """Where to go on from. A long stretch in which nothing was bid is skipped, and the state drawn afresh."""
+    snapshot = latest_snapshot(session, now) or latest_snapshot(session)
+    if snapshot is None:
+        raise InputError("There is no fleet to simulate. Import one with `vbflex fleet import FILE`.")
+    fleet, origin = load_fleet(session, snapshot), floor_time(snapshot.measured_at)
+    busy = bids_starting(session, origin - REBOUND_MIN * MINUTE, now, (Status.SUBMITTED, Status.AWARDED))
+    if origin <= now and (busy or now - origin <= _LONGEST_IDLE_GAP):
+        return fleet, origin
+    forgotten = replace(fleet, devices=fleet.devices.assign(**dict.fromkeys(STATE, np.nan)))
+    return forgotten, floor_time(now - _WARM_UP, PERIOD)
+
+
+def _publish(session: Session, workspace: Workspace, truth: list[Weather], now: datetime) -> None:
+    """What the outside world has told us by now: awards, hourly observations, and prices up to tomorrow."""
+    award_bids(session, workspace, now)
+    for site, weather in zip(workspace.settings.site_names, truth, strict=True):
+        first = max(last_observation_time(session, site, now) or now - DAY, now - DAY)
+        times_s = np.arange(floor_time(first + _HOUR, _HOUR).timestamp(), now.timestamp() + 1, HOUR_S)
+        save_observations(
+            session,
+            site,
+            DatedSeries(times_s, temperatures_c(weather, times_s).round(2), SOURCE, synthetic=True),
+        )
+    for day in (local_day(now), local_day(now) + DAY):
+        periods = delivery_periods(day)
+        if not load_prices(session, ["afrr_capacity_up"], periods[-1], periods[-1] + PERIOD):
+            save_prices(session, example_prices(periods))

@@ -1,0 +1,94 @@
+"""Stored observations and prices."""
+
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+from sqlalchemy.dialects import postgresql, sqlite
+from sqlmodel import Session, SQLModel, col, func, select
+
+from vbflex.markets.prices import Prices
+from vbflex.store.tables import Observation, Price
+from vbflex.weather.series import DatedSeries
+
+
+def save_observations(session: Session, site: str, series: DatedSeries) -> None:
+    rows = [
+        {
+            "site": site,
+            "time": datetime.fromtimestamp(time_s, UTC),
+            "temp_air_c": value,
+            "synthetic": series.synthetic,
+        }
+        for time_s, value in zip(series.epoch_s.tolist(), series.temp_air_c.tolist(), strict=True)
+    ]
+    _upsert(session, Observation, ("site", "time"), rows, replace=not series.synthetic)
+
+
+def load_observations(session: Session, site: str, first: datetime, last: datetime) -> DatedSeries | None:
+    query = select(Observation.time, Observation.temp_air_c, Observation.synthetic)
+    rows = session.exec(
+        query.where(Observation.site == site, col(Observation.time).between(first, last)).order_by(
+            col(Observation.time)
+        )
+    ).all()
+    if not rows:
+        return None
+    times, values, synthetic = zip(*rows, strict=True)
+    source = f"{'simulated ' * synthetic[-1]}observations at {site}"
+    return DatedSeries(
+        np.array([time.timestamp() for time in times]), np.array(values), source, synthetic[-1]
+    )
+
+
+def last_observation_time(session: Session, site: str, at: datetime) -> datetime | None:
+    return session.exec(
+        select(func.max(Observation.time)).where(Observation.site == site, Observation.time <= at)
+    ).one()
+
+
+def save_prices(session: Session, prices: Prices) -> int:
+    """Store prices, and say how many. Made-up prices never replace others."""
+    rows = [
+        {
+            "series": series,
+            "start": start,
+            "value": float(value),
+            "source": prices.source,
+            "synthetic": prices.synthetic,
+        }
+        for series, values in prices.values.items()
+        for start, value in values.items()
+    ]
+    _upsert(session, Price, ("series", "start"), rows, replace=not prices.synthetic)
+    return len(rows)
+
+
+def load_prices(
+    session: Session, series: Sequence[str], first: datetime, end: datetime
+) -> dict[tuple[str, datetime], Price]:
+    rows = session.exec(
+        select(Price).where(col(Price.series).in_(series), Price.start >= first, Price.start < end)
+    )
+    return {(row.series, row.start): row for row in rows}
+
+
+def _upsert(
+    session: Session,
+    table: type[SQLModel],
+    key: Sequence[str],
+    rows: Sequence[Mapping[str, Any]],
+    replace: bool,
+) -> None:
+    if not rows:
+        return
+    connection = session.connection()
+    insert = sqlite.insert(table) if connection.dialect.name == "sqlite" else postgresql.insert(table)
+    changes = {name: insert.excluded[name] for name in rows[0] if name not in key}
+    connection.execute(
+        insert.on_conflict_do_update(index_elements=key, set_=changes)
+        if replace
+        else insert.on_conflict_do_nothing(),
+        rows,
+    )
