@@ -75,6 +75,8 @@ SAME = {
     "json by pandas": pd.DataFrame(RECORDS).to_json(),
     "json split by pandas": pd.DataFrame(RECORDS).to_json(orient="split"),
     "parquet": FRAME.to_parquet(),
+    "parquet with other types": FRAME.assign(a=[[1], []], b=[{"c": "d"}] * 2, e=b"\xff", f=None).to_parquet(),
+    "parquet of categories": FRAME.astype("category").to_parquet(),
     "parquet with a zone": FRAME.assign(time=FRAME["time"].dt.tz_localize("Europe/Madrid")).to_parquet(),
 }
 
@@ -124,6 +126,7 @@ REFUSED = {
     "json with two tables": (json.dumps({"a": RECORDS, "b": RECORDS}), "both hold such a table"),
     "json key twice": ('[{"device_id": "a", "power_kw": 1, "power_kw": 2}]', "'power_kw' twice"),
     "json columns uneven": ('{"device_id": ["a", "b"], "power_kw": [1]}', "differ in length"),
+    "json with half a character": ('[{"device_id": "a", "power_kw": 1, "\\ud800": 2}]', "not a character"),
     "json too deep": ("[" * 100_000, "too deeply"),
 }
 
@@ -172,6 +175,11 @@ def test_a_number_shown_with_leading_zeros_keeps_them():
     assert read(workbook([HEADER, [7, 1]], edit=pad)).frame["device_id"].tolist() == ["007"]
 
 
+def test_a_json_group_about_something_else_is_not_taken_for_the_records_own_value():
+    table = read('[{"device_id": "a", "power_kw": 1, "neighbour": {"is_on": true}}]')
+    assert ("is_on" in table, table.notes) == (False, ["Ignored the column 'neighbour.is_on'."])
+
+
 def test_a_long_number_in_json_keeps_its_digits():
     table = read('[{"device_id": 12345678901234567890123, "power_kw": 1.125}]')
     assert table.frame.to_numpy().tolist() == [["12345678901234567890123", 1.125]]
@@ -193,8 +201,8 @@ def test_a_small_parquet_file_that_unpacks_to_far_too_much_is_refused():
 
 
 def test_too_many_rows_columns_or_bytes_are_refused(tmp_path):
-    with pytest.raises(TableError, match="10,000,000 rows"):
-        read(b"device_id,power_kw\n" + b"a,1\n" * 10_000_001)
+    with pytest.raises(TableError, match="15,000,000 rows"):
+        read(b"device_id,power_kw\n" + b"a,1\n" * 15_000_001)
     with pytest.raises(TableError, match="1,000 columns"):
         read("device_id,power_kw" + ",x" * 1000 + "\na,1\n")
     with (tmp_path / "huge.csv").open("wb") as sparse:

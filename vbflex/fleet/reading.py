@@ -3,6 +3,7 @@
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
+from vbflex.fleet.calibration.season import check_fitted_season
 from vbflex.fleet.checks import check_devices
 from vbflex.fleet.snapshot import Fleet
 from vbflex.fleet.state import check_state, set_aside_outliers, settle_time
@@ -47,6 +48,8 @@ FLEET_COLUMNS = (
     Column("site", "text", aliases=("emplazamiento",)),
     Column("measured_at", "time", aliases=("timestamp", "time", "datetime", "fecha_hora")),
     Column("synthetic", "flag"),
+    *(Column(name, "text") for name in ("fit_status", "fit_quality", "fit_problem", "fit_assumed")),
+    Column("fit_season", "word", words=_MODE_WORDS),
 )
 
 
@@ -66,5 +69,6 @@ def read_fleet(source: Source, *, zone: ZoneInfo = MADRID, now: datetime | None 
     table = read_table(source, FLEET_COLUMNS, zone=zone, check=check)
     measured_at = settle_time(table)
     set_aside_outliers(table)
+    check_fitted_season(table, measured_at or now)
     synthetic = bool((table.numbers("synthetic") == 1).any())
     return Fleet.of(table.frame, measured_at, tuple(table.notes), synthetic)

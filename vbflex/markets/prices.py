@@ -126,7 +126,7 @@ def _plain_rows(table: Table, series: str | None) -> dict[str, tuple[str, np.nda
 
 
 def _checked(table: Table, series: str, column: str, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """One series in time order, each time once. A time whose price is empty stays, as it shows the spacing."""
+    """One series in time order, each time once. A time without a price stays, as it shows the spacing."""
     epoch_s, prices = table.numbers("time"), table.numbers(column)
     table.reject(
         rows & (np.abs(prices) > MAX_PRICE),

@@ -16,8 +16,9 @@ def read_parquet(upload: Upload) -> Sheet:
         check_shape(upload.name, metadata.num_rows, metadata.num_columns)
         size = sum(metadata.row_group(at).total_byte_size for at in range(metadata.num_row_groups))
         check_size(upload.name, size, MAX_BYTES, "unpacked, the file")
+        paths = [metadata.schema.column(at).path for at in range(metadata.num_columns)]
         # As dictionaries, a long text repeated in every row can be measured before it is spelt out.
-        file = pq.ParquetFile(pa.BufferReader(upload.content), read_dictionary=metadata.schema.names)
+        file = pq.ParquetFile(pa.BufferReader(upload.content), read_dictionary=paths)
         table = file.read(use_threads=False)
         table.validate(full=True)
         check_size(upload.name, sum(map(_text_bytes, table.columns)), MAX_BYTES, "unpacked, the file")
@@ -32,9 +33,7 @@ def read_parquet(upload: Upload) -> Sheet:
 def _text_bytes(column: pa.ChunkedArray) -> int:
     if not pa.types.is_dictionary(column.type):
         return 0
-    lengths = (
-        pc.binary_length(chunk.dictionary.cast(pa.string())).take(chunk.indices) for chunk in column.chunks
-    )
+    lengths = (pc.binary_length(chunk.dictionary).take(chunk.indices) for chunk in column.chunks)
     return sum(pc.sum(length).as_py() or 0 for length in lengths)
 
 

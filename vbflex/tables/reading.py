@@ -61,6 +61,7 @@ def read_table(
             Cells that could not be read are missing when it runs.
     """
     table = convert(open_sheet(source, columns), columns, zone=zone, series_by=series_by)
+    pa.default_memory_pool().release_unused()  # Arrow would keep the text's memory from NumPy
     if check:
         check(table)
     table.raise_problems()

@@ -40,8 +40,8 @@ def read_json(name: str, utf8: bytes, score: Score) -> Sheet:
         raise refusal(name, f"{both} both hold such a table. Give one table, or one place, in each file.")
     rows = ((number, [_text(value) for value in row]) for number, row in enumerate(found.rows, start=1))
     try:
-        sheet = sheet_of_rows(name, [_text(title) for title in found.header], rows)
-    except UnicodeEncodeError:
+        sheet = sheet_of_rows(name, [title.encode().decode() for title in found.header], rows)
+    except UnicodeEncodeError:  # half of a surrogate pair, in a title or a cell
         raise refusal(name, "the JSON holds a \\u escape that is not a character.") from None
     sheet.place, sheet.document, sheet.shared = "record", document, found.around
     return sheet

@@ -24,6 +24,7 @@ OVERFLOW = (
     "put the cell in quotes or separate with semicolons."
 )
 _BATCH_CELLS = 200_000
+_MAX_PADDING_CELLS = 20_000_000  # they cost time and memory, but no bytes in the file
 
 
 @dataclass
@@ -69,17 +70,20 @@ def find_header(rows: Sequence[Row], score: Score) -> tuple[int, int]:
 
 def sheet_of_rows(name: str, header: list[str], rows: Iterable[Row]) -> Sheet:
     """Gather rows in batches, so that few Python strings exist at once. Short rows are padded."""
-    width, count, size = len(header), 0, 0
+    width, count, size, padding = len(header), 0, 0, 0
     check_shape(name, 0, width)
     chunks: list[list[pa.Array]] = [[] for _ in header]
     lines = [np.empty(0, np.int64)]
     problems: list[Problem] = []
-    remaining = iter(rows)
+    remaining = (row for row in rows if row[1])
     while batch := list(islice(remaining, _BATCH_CELLS // max(width, 1))):
         count += len(batch)
         size += sum(sum(map(len, cells)) for _, cells in batch)
         check_shape(name, count, width)
         check_size(name, size, MAX_BYTES, "the table's text")
+        padding += sum(max(width - len(cells), 0) for _, cells in batch)
+        if padding > _MAX_PADDING_CELLS:
+            raise refusal(name, f"the rows lack more than {_MAX_PADDING_CELLS:,} of the header's cells.")
         for line, cells in batch:
             if len(cells) == width:
                 continue

@@ -7,7 +7,7 @@ from pathlib import Path
 from vbflex.tables.problems import refusal
 
 MAX_BYTES = 2_000_000_000
-MAX_ROWS = 10_000_000
+MAX_ROWS = 15_000_000  # three days of minutes from 3,000 devices are 13 million
 MAX_COLUMNS = 1_000
 _BLOCK_BYTES = 1 << 24
 
