@@ -52,7 +52,7 @@ def test_a_seed_fixes_each_device_whatever_the_counts():
     [
         ((0, 0, 0), {}),
         ((-1, 5, 5), {}),
-        ((15_000_000, 1, 0), {}),
+        ((10_000_000, 1, 0), {}),
         ((1, 1, 1), {"spread": 20}),
         ((1, 1, 1), {"spread": float("nan")}),
         ((1, 1, 1), {"seed": -1}),

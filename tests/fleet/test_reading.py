@@ -76,6 +76,12 @@ def test_an_impossible_device_is_refused_with_its_line_and_a_remedy(columns, row
     assert caught.value.total == 1
 
 
+def test_a_fleet_past_the_size_limit_is_refused(monkeypatch):
+    monkeypatch.setattr("vbflex.fleet.checks.MAX_DEVICES", 1)
+    with pytest.raises(TableError, match="more than the limit"):
+        fleet("cop", "fridge,2", "fridge,2")
+
+
 def test_unusual_but_possible_devices_are_accepted():
     columns = "rated_power_kw,setpoint_c,min_dwell_min,noise_c_per_sqrt_min"
     found = fleet(columns, "fridge,0.04,-80,0,0", "water_heater,500,90,120,", "heat_pump,120,55,,")

@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 
 from vbflex.fleet.kinds import KINDS, MODES
 from vbflex.tables import Table
-from vbflex.tables.problems import counted, listed, shown
+from vbflex.tables.problems import counted, listed, refusal, shown
 
 Mask = NDArray[np.bool_]
 
+MAX_DEVICES = 10_000_000
 LIMITS = {
     "resistance_c_per_kw": (0.001, 100_000.0),
     "capacitance_kwh_per_c": (0.0001, 10_000.0),
@@ -40,6 +41,8 @@ _MISTAKES: dict[str, dict[str, Callable[[float], float]]] = {
 
 def check_devices(table: Table) -> None:
     """Reject impossible devices, and put the paper's negative powers into our terms."""
+    if len(table) > MAX_DEVICES:
+        raise refusal(table.name, f"the fleet has more than the limit of {MAX_DEVICES:,} devices. Split it.")
     _check_names(table)
     table.drop_repeats(["device_id"], lambda row: f"device_id {shown(table.frame['device_id'].iloc[row])}")
     of_kind = {kind: (table.frame["kind"] == kind).to_numpy() for kind in KINDS}

@@ -6,9 +6,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from vbflex.errors import InputError
+from vbflex.fleet.checks import MAX_DEVICES
 from vbflex.fleet.kinds import KIND_PARAMETERS, KINDS, typical_parameters
 from vbflex.fleet.snapshot import Fleet
-from vbflex.tables.sources import MAX_ROWS
 
 MAX_SPREAD = 0.9
 _VARIED = ("resistance_c_per_kw", "capacitance_kwh_per_c", "rated_power_kw", "half_band_c")
@@ -24,8 +24,8 @@ def generate_fleet(
     its values when the counts change, so a larger fleet contains the smaller one.
     """
     counts = (fridges, water_heaters, heat_pumps)
-    if min(counts) < 0 or not 0 < sum(counts) <= MAX_ROWS:
-        raise InputError(f"A fleet has from 1 to {MAX_ROWS:,} devices, and no count is negative.")
+    if min(counts) < 0 or not 0 < sum(counts) <= MAX_DEVICES:
+        raise InputError(f"A fleet has from 1 to {MAX_DEVICES:,} devices, and no count is negative.")
     if not 0 <= spread <= MAX_SPREAD:
         raise InputError(f"The spread is {spread:g}, but must be from 0 to {MAX_SPREAD}. For ±20%, give 0.2.")
     if seed < 0:
