@@ -3,8 +3,9 @@
 import sys
 
 import prefect
-from prefect.deployments.runner import EntrypointType, RunnerDeployment
+from prefect.deployments.runner import RunnerDeployment
 from prefect.schedules import Cron
+from prefect.types.entrypoint import EntrypointType
 
 from vbflex.deployments.runs import clear_the_decks, deployment_name, workspace_tag
 from vbflex.deployments.schedules import plans
@@ -13,7 +14,8 @@ from vbflex.flows.delivery import follow_delivery
 from vbflex.flows.upkeep import catch_up, keep_house
 from vbflex.pipeline.workspace import Workspace
 
-# Runs wait for each other on the workspace's locks, which die with their holder. This limit only bounds memory,
+# Runs wait for each other on the workspace's locks, which die with their holder. This limit only bounds
+# memory,
 # and is high enough that a submit run never waits for a slot.
 _CONCURRENT_RUNS = 12
 _POLL_S = 3

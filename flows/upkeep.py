@@ -40,5 +40,5 @@ def keep_house(folder: str, now: datetime | None = None) -> None:
     """Prune old snapshots, and fetch the prices that settle yesterday."""
     workspace = Workspace(folder)
     prune_snapshots(workspace, current_time(now))
-    fetch_prices(workspace, current_time(now))
+    fetch_prices(workspace, current_time(now), settling=True)
     send_alerts(workspace, current_time(now))

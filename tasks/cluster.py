@@ -23,7 +23,7 @@ def cluster_client(address: str, on_failure: Callable[[str], None]) -> Iterator[
     """A client of a cluster that has workers. If there is none, `on_failure` is told why and this yields None."""
     with ExitStack() as stack:
         try:
-            from prefect_dask import DaskTaskRunner
+            from prefect_dask.task_runners import DaskTaskRunner
 
             options = {"timeout": _CONNECT_S, "set_as_default": False}
             client = stack.enter_context(DaskTaskRunner(address=address, client_kwargs=options)).client

@@ -24,8 +24,8 @@ def fetch_snapshot(workspace: Workspace, now: datetime) -> None:
 
 
 @task(name="fetch prices", cache_policy=NO_CACHE)
-def fetch_prices(workspace: Workspace, now: datetime) -> None:
-    imports.fetch_market_prices(workspace, now)
+def fetch_prices(workspace: Workspace, now: datetime, settling: bool = False) -> None:
+    imports.fetch_market_prices(workspace, now, settling)
 
 
 @task(name="gather weather", **RETRIED)

@@ -22,7 +22,8 @@ def init(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
     workspace = Workspace.create(folder)
     workspace.database  # noqa: B018 - opening it creates it
     print(
-        f"Made a workspace in {folder}. It uses the rule set es-2026, today's market: RR has ended, and backing\n"
+        f"Made a workspace in {folder}. It uses the rule set es-2026, "
+        "today's market: RR has ended, and backing\n"
         "bids and first mFRR bids are due the evening before. The demo uses es-2023, the paper's.\n"
         f"Next: set your sites and prices in {folder / SETTINGS_FILE}, then, in that folder,\n"
         "  vbflex fleet import FILE\n  vbflex serve"

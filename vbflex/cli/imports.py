@@ -21,7 +21,7 @@ def import_fleet(
 
     opened = open_workspace(workspace)
     snapshot = import_snapshot(opened, file, current_time(now, opened))
-    line = f"Stored {snapshot.devices:,} devices, {snapshot.rated_power_kw:,.1f} kW, measured at {local_text(snapshot.measured_at)}."
+    line = f"Stored {snapshot.devices:,} devices, measured at {local_text(snapshot.measured_at)}."
     _report(
         line,
         snapshot.model_dump(include={"id", "measured_at", "devices", "rated_power_kw"}),

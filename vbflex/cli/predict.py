@@ -69,8 +69,10 @@ def predict(
     if outlook.forecasts[0].blind:
         [(better, _)] = prediction.observed_now(outlook).powers([first])
         notes.append(
-            "Without a recent observation the weather margin is wide. With one (--observed), the first period would give "
-            f"about {better.up_kw:,.0f} kW up and {better.down_kw:,.0f} kW down, against {powers[0].up_kw:,.0f} and {powers[0].down_kw:,.0f}."
+            "Without a recent observation the weather margin is wide. With one "
+            "(--observed), the first period would give "
+            f"about {better.up_kw:,.0f} kW up and {better.down_kw:,.0f} kW down, against "
+            f"{powers[0].up_kw:,.0f} and {powers[0].down_kw:,.0f}."
         )
     trials, source = trials_and_failures(prediction.assumptions)[0], outlook.forecasts[0].source
     if json:
@@ -124,7 +126,7 @@ def curve(
     )
     if json:
         limits = {
-            d: {"guaranteed_kw": found.guaranteed_kw, "unreachable_kw": found.unreachable_kw}
+            d.value: {"guaranteed_kw": found.guaranteed_kw, "unreachable_kw": found.unreachable_kw}
             for d, found in curves.items()
         }
         table = [
@@ -147,7 +149,8 @@ def curve(
         for direction in Direction:
             found = curves[direction]
             print(
-                f"{direction.label}: {found.guaranteed_kw:,.0f} kW is guaranteed, and no trial supplies {found.unreachable_kw:,.0f} kW."
+                f"{direction.label}: {found.guaranteed_kw:,.0f} kW is guaranteed, and no trial supplies "
+                f"{found.unreachable_kw:,.0f} kW."
             )
         print("\n".join(["Deviation is consumption minus baseline.", *_notes(prediction)]))
     if out:

@@ -122,7 +122,8 @@ def serve(workspace: WorkspaceOption = None) -> None:
             f"  (its password is in {addresses['password_file']})" if "password_file" in addresses else ""
         )
         print(
-            f"Console:     {addresses['console']}\nPrefect UI:  {addresses['prefect']}{password}\nCtrl-C stops both.",
+            f"Console:     {addresses['console']}\nPrefect UI:  "
+            f"{addresses['prefect']}{password}\nCtrl-C stops both.",
             flush=True,
         )
 

@@ -132,15 +132,19 @@ def backtest(
             advance(done, len(days))
     rows = summarise(results, market, settings.costs, assumptions.risk)
     notes = [
-        f"{sum(map(len, days)):,} periods on {len(days)} days from {span[0]} to {span[1]}, each taken alone and before rounding to whole MW.",
-        f"The fleet of {len(test.fleet):,} devices is simulated; only the weather, {test.observed.source}, is real. Typical year: {test.weather.source}.",
-        f"A bid is a guaranteed power of at least {minimum_kw:,.0f} kW. Power sums all periods, against a perfect forecast {PERFECT_LEAD_MIN} minutes ahead.",
+        f"{sum(map(len, days)):,} periods on {len(days)} days from {span[0]} to {span[1]}, each taken "
+        "alone and before rounding to whole MW.",
+        f"The fleet of {len(test.fleet):,} devices is simulated; only the weather, {test.observed.source}, "
+        f"is real. Typical year: {test.weather.source}.",
+        f"A bid is a guaranteed power of at least {minimum_kw:,.0f} kW. Power sums all periods, against a "
+        f"perfect forecast {PERFECT_LEAD_MIN} minutes ahead.",
         f"Money is for these periods only, from {market.source}, after penalties and four hours of rebound.",
         observation_gain(rows),
     ]
     if unpriced := sum(row.bids - row.priced_bids for row in rows if row.season == "all"):
         notes.append(
-            f"{unpriced:,} bids are left out of the money, because an energy, day-ahead or imbalance price is missing."
+            f"{unpriced:,} bids are left out of the money, because an energy, "
+            "day-ahead or imbalance price is missing."
         )
     _write(out, backtest_files(rows, notes, 1 - assumptions.risk, market.synthetic))
     if json:

@@ -22,7 +22,8 @@ def check_memory(devices: int, trials: int, minutes: int, sites: int) -> None:
     )
     if needed > (available := _available_bytes()):
         raise InputError(
-            f"{trials:,} trials of {devices:,} devices over {minutes:,} minutes need about {needed / 1e9:,.1f} GB "
+            f"{trials:,} trials of {devices:,} devices over {minutes:,} minutes need about "
+            f"{needed / 1e9:,.1f} GB "
             f"of memory, and {available / 1e9:,.1f} GB is free. Use fewer trials, periods or devices."
         )
 

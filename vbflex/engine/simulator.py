@@ -5,9 +5,9 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cache
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -58,7 +58,7 @@ class Experiment:
             np.random.default_rng(errors).standard_normal((self.trials, 2)) * assumed.parameter_error / 2**0.5
         )
         return Conditions(
-            noise.generate_state(self.trials, np.uint64),
+            noise.generate_state(self.trials, np.uint64).astype(np.uint64),
             np.array(
                 self.ambient_c, np.float32, order="C", copy=None if self.ambient_c.flags.writeable else True
             ),
@@ -105,7 +105,8 @@ class Simulator:
 
     def __init__(self, experiment: Experiment, threads: int | None = None) -> None:
         assumed, devices = experiment.assumptions, experiment.devices
-        # Half of the assumed variance is common to the fleet, since a wrong catalogue value is wrong everywhere.
+        # Half of the assumed variance is common to the fleet, since a wrong catalogue value is wrong
+        # everywhere.
         own_error = np.hypot(devices.parameter_error, assumed.parameter_error / 2**0.5)
         self._devices, self._threads = devices, threads or thread_count()
         self._conditions = experiment.conditions()
@@ -231,7 +232,10 @@ def _pool(name: str, threads: int, _process: int) -> ThreadPoolExecutor:
 def compile_kernel() -> None:
     """Compile the kernel, or load it from numba's cache, by running it on a fleet of no devices."""
     none = np.empty(0)
-    devices = Devices(none.astype(bool), none.astype(np.int64), *[none] * 9, state=State(none, none, none))
+    columns: dict[str, Any] = {field.name: none for field in fields(Devices)}
+    devices = Devices(
+        **columns | {"cools": none > 0, "ambient": np.arange(0), "state": State(none, none, none)}
+    )
     simulator = Simulator(Experiment(devices, np.zeros((1, 1, 1), np.float32), 1, PRESETS["paper"], (0,)))
     simulator.first_failures(targets_w(np.zeros(1)), range(1), 0.0, np.arange(1))
     simulator.trace(targets_w(np.zeros(1)))

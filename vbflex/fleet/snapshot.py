@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from datetime import datetime
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -40,10 +41,10 @@ class Fleet:
         """A fleet from trusted columns: those that are absent are added, and all get their types."""
         table = devices.reindex(columns=list(COLUMNS)).reset_index(drop=True)
         table["is_available"] = table["is_available"].astype("boolean").fillna(True)
-        types = {
+        types: dict[str, Any] = {
             "device_id": "str",
-            "kind": pd.CategoricalDtype(KINDS),
-            "mode": pd.CategoricalDtype(MODES),
+            "kind": pd.CategoricalDtype(list(KINDS)),
+            "mode": pd.CategoricalDtype(list(MODES)),
             "site": "category",
             "is_available": "bool",
         }

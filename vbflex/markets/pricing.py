@@ -35,7 +35,8 @@ def break_even_price(
     spot = costs.day_ahead_eur_mwh if day_ahead_eur_mwh is None else day_ahead_eur_mwh
     spread = costs.imbalance_spread_eur_mwh
     if product is Product.CAPACITY:
-        # Activated energy is taken to be settled near the day-ahead price, which leaves the spread and the wear.
+        # Activated energy is taken to be settled near the day-ahead price, which leaves the spread and the
+        # wear.
         cost = costs.capacity_activated_share * 0.25 * (costs.rebound_share * spread + costs.wear_eur_mwh)
         kept = max(1 - risk * LAST_BACKING_PENALTY, 0.01)
         return _cents_up(cost / kept / capacity_factor(costs.capacity_price_per_hour))

@@ -67,7 +67,9 @@ def report_outside_database(workspace: Workspace, message: str, now: datetime) -
     """For trouble that may be the database's own: straight to the log and the webhook."""
     logger.error("ALERT unwatched: %s", message)
     if url := workspace.settings.services.webhook_url:
-        _post(url, Alert(kind="unwatched", message=message, raised_at=now))
+        _post(
+            url, Alert(cause="unwatched:", kind="unwatched", message=message, raised_at=now, last_seen_at=now)
+        )
 
 
 def _post(url: str, alert: Alert) -> bool:

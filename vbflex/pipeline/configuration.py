@@ -13,7 +13,6 @@ from pydantic_settings import SettingsError
 
 from vbflex.engine.confidence import trials_and_failures
 from vbflex.errors import InputError
-from vbflex.markets.rules import PRICE_STEP_EUR
 from vbflex.markets.terms import Direction, Product
 from vbflex.pipeline.settings import Secrets, Settings
 from vbflex.tables import decode_text
@@ -55,7 +54,8 @@ def _explain(detail: ErrorDetails) -> str:
     key = str(detail["loc"][-1])
     if key in Secrets.model_fields:
         return f"{key} is a secret. Remove it, and set VBFLEX_{key.upper()} in the environment."
-    return f"{place} is not a setting. Did you mean {_nearest([str(p) for p in detail['loc'] if isinstance(p, str)])}?"
+    nearest = _nearest([part for part in detail["loc"] if isinstance(part, str)])
+    return f"{place} is not a setting. Did you mean {nearest}?"
 
 
 def _nearest(location: Sequence[str]) -> str:
@@ -86,10 +86,10 @@ def _contradictions(settings: Settings) -> Iterator[str]:
     for name, rules in settings.market_rules().items():
         market = settings.market(name)
         if market.direct and not rules.direct_activation:
-            yield f"markets.{name}.direct is true, but {rules.title} has no direct activation under {settings.rule_set}."
+            yield f"markets.{name}.direct is true, but the rule set gives it no direct activation."
         if not market.divisible and not rules.indivisible_bids:
             yield f"markets.{name}.divisible is false, but {rules.title} takes only divisible bids."
         for key in (market.price_name(product, direction) for product in Product for direction in Direction):
             price = getattr(market, key)
             if price is not None and (abs(price) > rules.price_limit_eur or price != round(price, 2)):
-                yield f"markets.{name}.{key} is {price:g}. Prices go in steps of {PRICE_STEP_EUR} €, up to ±{rules.price_limit_eur:,.0f}."
+                yield f"markets.{name}.{key} is {price:g}. Give whole cents, within ±{rules.price_limit_eur:,.0f}."

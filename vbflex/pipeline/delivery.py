@@ -62,13 +62,14 @@ def simulate_period(
         called_kw(calls, origin, len(baseline_kw)),
     )
     trace, deviation_kw, error_kw = tracking.trace, tracking.deviation_kw, tracking.error_kw
+    managed = ~np.isnan(tracking.request_kw)
     session.exec(delete(Minute).where(col(Minute.time) >= start, col(Minute.time) < end))
     session.add_all(
         Minute(
             time=origin + k * MINUTE,
             baseline_kw=float(baseline_kw[k]),
-            request_kw=_kw(tracking.request_kw[k]),
-            error_kw=_kw(error_kw[k]),
+            request_kw=_kw(tracking.request_kw[k]) if managed[k] else None,
+            error_kw=_kw(error_kw[k]) if managed[k] else None,
             uncontrolled_kw=_kw(trace.uncontrolled_kw[k] - baseline_kw[k]),
             upper_limit_kw=_kw(trace.upper_kw[k] - baseline_kw[k]),
             lower_limit_kw=_kw(trace.lower_kw[k] - baseline_kw[k]),
@@ -130,7 +131,7 @@ def deliver_measured(workspace: Workspace, now: datetime) -> list[Delivery]:
                 ]
                 simulate_period(session, workspace, load_fleet(session, snapshot), origin, start, outdoor_c)
             elif needs_trace:
-                message = f"The period at {local_text(start)} cannot be simulated: there is no snapshot from the day before it."
+                message = f"The period at {local_text(start)} has no recent snapshot to be simulated from."
                 raise_alert(session, "stale_snapshot", message, now)
             deliveries += close_period(session, workspace, start, now)
     return deliveries
@@ -200,6 +201,6 @@ def _summarise(session: Session, bid: Bid, activations: Sequence[Activation]) ->
     )
 
 
-def _kw(value: float) -> float | None:
+def _kw(value: float) -> float:
     """To the watt, which is what the controller works in."""
-    return None if np.isnan(value) else round(float(value), 3)
+    return round(float(value), 3)

@@ -69,7 +69,8 @@ def check_health(workspace: Workspace, now: datetime) -> Health:
             gate.has_bids for gate in gates if not gate.deadline.daily
         ):
             problems.append(
-                f"Nothing was bid for the {idle[-1].market} gate at {local_text(idle[-1].at)}. Is `vbflex serve` running?"
+                f"Nothing was bid for the {idle[-1].market} gate at "
+                f"{local_text(idle[-1].at)}. Is `vbflex serve` running?"
             )
         return Health(
             gates,

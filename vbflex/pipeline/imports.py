@@ -52,7 +52,8 @@ def import_observations(workspace: Workspace, source: Source, now: datetime) -> 
             )
         if len(series.until(now + _CLOCK_SKEW).epoch_s) < len(series.epoch_s):
             raise InputError(
-                f"{_name(source)} has readings from after {local_text(now)}, which cannot be observations. Check their time zone."
+                f"{_name(source)} has readings from after {local_text(now)}, which cannot be observations. "
+                "Check their time zone."
             )
     with workspace.database.writing() as session:
         for site, series in found.items():
@@ -71,7 +72,7 @@ def fetch_snapshot(workspace: Workspace, now: datetime) -> Snapshot | None:
     if not url:
         return None
     secrets = [token.get_secret_value()] if token else []
-    headers = {"Authorization": f"Bearer {secret}" for secret in secrets}
+    headers = {"Authorization": f"Bearer {secrets[0]}"} if secrets else {}
     try:
         content = get(
             url,
@@ -90,13 +91,15 @@ def fetch_snapshot(workspace: Workspace, now: datetime) -> Snapshot | None:
     return snapshot
 
 
-def fetch_market_prices(workspace: Workspace, now: datetime) -> None:
-    """Yesterday's prices, to settle with, and tomorrow's day-ahead price, to bid with. Needs an ESIOS token."""
+def fetch_market_prices(workspace: Workspace, now: datetime, settling: bool) -> None:
+    """Yesterday's prices to settle with, or else the day-ahead prices to bid with. Needs an ESIOS token."""
     token, today, problem = workspace.secrets.esios_token, local_day(now), None
     if not token:
         return
     used = [series for series in SERIES if series.split("_")[0] in (*workspace.markets, "imbalance", "day")]
-    for series, day in ((used, today - DAY), (["day_ahead"], today), (["day_ahead"], today + DAY)):
+    for series, day in (
+        [(used, today - DAY)] if settling else [(["day_ahead"], today), (["day_ahead"], today + DAY)]
+    ):
         try:
             url, cache = workspace.settings.services.esios_url, workspace.folder("cache/esios")
             _store_prices(

@@ -107,7 +107,8 @@ def _import(workspace: Workspace, upload: Upload, now: datetime) -> Arrival:
     if priced:
         return Arrival(upload.name, "prices", " ".join(import_prices(workspace, upload).warnings))
     raise InputError(
-        f"{upload.name}: its header is not that of a snapshot (device_id, kind), of observations (time, temp_air_c), "
+        f"{upload.name}: its header is not that of a snapshot (device_id, "
+        "kind), of observations (time, temp_air_c), "
         "of results (bid_id, outcome) or of prices (time, series, price)."
     )
 

@@ -9,7 +9,7 @@ from vbflex.errors import InputError
 from vbflex.markets.calendar import DAY, Deadline, gate_of
 from vbflex.markets.obligations import Obligation
 from vbflex.markets.pricing import break_even_price, margin
-from vbflex.markets.terms import Direction, Product
+from vbflex.markets.terms import Direction, Product, Status
 from vbflex.pipeline.workspace import SETTINGS_FILE, Workspace
 from vbflex.store.bids import latest_revision
 from vbflex.store.series import load_prices
@@ -82,6 +82,9 @@ class PriceList:
             price = max(-rules.price_limit_eur, min(break_even, rules.price_limit_eur))
         volume_mw, gate = rules.volume_mw(guaranteed_kw), gate_of(rules, deadline.product, candidate.start)
         return Bid(
+            id="",
+            revision=0,
+            status=Status.PROPOSED,
             key=candidate.key,
             market=deadline.market,
             product=deadline.product,

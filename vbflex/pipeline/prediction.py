@@ -74,7 +74,8 @@ class Prediction:
         for name, value in (("indoor", indoor_c), ("outdoor", weather)):
             if isinstance(value, float) and not AIR_RANGE_C[0] <= value <= AIR_RANGE_C[1]:
                 raise InputError(
-                    f"The {name} temperature is {value:g}. Give it in °C, between {AIR_RANGE_C[0]:g} and {AIR_RANGE_C[1]:g}."
+                    f"The {name} temperature is {value:g}. Give it in °C, between "
+                    f"{AIR_RANGE_C[0]:g} and {AIR_RANGE_C[1]:g}."
                 )
         if seed < 0:
             raise InputError(f"The seed is {seed}. It must be zero or more.")
@@ -90,7 +91,8 @@ class Prediction:
         lead_min = DEFAULT_LEAD_MIN if lead_min is None else lead_min
         if not 0 <= lead_min <= MAX_HORIZON_DAYS * 1440:
             raise InputError(
-                f"The lead from the snapshot to the period is {lead_min:,.0f} minutes. It must be between 0 and {MAX_HORIZON_DAYS} days."
+                f"The lead from the snapshot to the period is {lead_min:,.0f} minutes. It must be between "
+                f"0 and {MAX_HORIZON_DAYS} days."
             )
         origin = start.astimezone(UTC) - math.ceil(lead_min) * MINUTE
         return cls(fleet, origin, SiteWeather(weather, observed), indoor_c, assumptions, (seed,))

@@ -59,7 +59,8 @@ def recheck_standing(workspace: Workspace, now: datetime, backend: Backend = on_
     if len(troubled) > len(lost):
         submit(workspace, now, due_by=now)
     problem = (
-        f"The fleet may no longer be able to deliver {', '.join(b.id for b in lost[:4])}, and the gate has closed."
+        f"The fleet may no longer be able to deliver {', '.join(b.id for b in lost[:4])}, "
+        "and the gate has closed."
         if lost
         else None
     )

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
+from typing import Any
 
 from sqlmodel import Session
 
@@ -60,7 +61,7 @@ def edit(
     with workspace.database.writing() as session:
         bid = _changeable(session, name, version, act.now)
         _require_latest(session, bid)
-        if bid.status not in (*UNSENT, Status.SUBMITTED):
+        if bid.status not in (*UNSENT, Status.SUBMITTED, Status.REFUSED):
             raise RefusedChangeError(f"Bid {bid.id} is {bid.status}, so it cannot be edited.")
         asked = {"price": price, "volume_mw": volume_mw, "divisible": divisible}
         changes = {
@@ -68,13 +69,13 @@ def edit(
         }
         if not changes:
             return bid
-        fresh = {
+        fresh: dict[str, Any] = {
             "created_at": act.now,
             "submitted_at": None,
             "version": 1,
             "operator_terms": bid.operator_terms | changes,
         }
-        revised = Bid(**bid.model_dump() | changes | fresh)
+        revised = Bid.model_validate(bid, update=changes | fresh)
         _check_terms(revised, bid, workspace.rules[bid.market])
         said = ", ".join(f"{term} {getattr(bid, term)} to {value}" for term, value in changes.items())
         bid.version += 1
@@ -124,7 +125,8 @@ def _changeable(session: Session, name: str, version: int | None, now: datetime)
     if bid.status is Status.SUPERSEDED or version not in (None, bid.version):
         last = audit_trail(session, bid.key)[-1]
         raise ConflictError(
-            f"Bid {bid.id} changed before you acted: at {local_text(last.at)}, {last.actor} made {last.bid_id} "
+            f"Bid {bid.id} changed before you acted: at {local_text(last.at)}, "
+            f"{last.actor} made {last.bid_id} "
             f"{last.new_status} ({last.reason or 'no reason given'}). Look at it again."
         )
     if now >= bid.gate:
@@ -147,11 +149,13 @@ def _check_terms(revised: Bid, original: Bid, rules: MarketRules) -> None:
         )
     if volume_mw > original.volume_mw:
         raise RefusedChangeError(
-            f"The volume can only be lowered from {original.volume_mw:g} MW, since the rest may have been offered elsewhere."
+            f"The volume can only be lowered from {original.volume_mw:g} MW, "
+            "since the rest may have been offered elsewhere."
         )
     if volume_mw <= 0 or rules.volume_mw(volume_mw * 1000) != volume_mw:
         raise RefusedChangeError(
-            f"{rules.title} takes volumes from {rules.minimum_mw:g} MW in steps of {rules.step_mw:g} MW, not {volume_mw:g}."
+            f"{rules.title} takes volumes from {rules.minimum_mw:g} MW in steps "
+            f"of {rules.step_mw:g} MW, not {volume_mw:g}."
         )
     if not abs(price) <= rules.price_limit_eur or price != round(price, 2):
         raise RefusedChangeError(

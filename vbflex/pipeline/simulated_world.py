@@ -32,7 +32,7 @@ _WARM_UP = timedelta(hours=1)
 
 def advance_world(workspace: Workspace, now: datetime) -> list[Delivery]:
     """Simulate every finished period since the last snapshot. Each is one transaction, and ends in a snapshot."""
-    settings, deliveries = workspace.settings, []
+    settings, deliveries = workspace.settings, list[Delivery]()
     truth = [
         weather_file(workspace, settings.simulation.weather)
         if settings.simulation.weather

@@ -17,7 +17,7 @@ from vbflex.times import PERIOD, minutes_between
 def standing_bids(
     session: Session, markets: Mapping[str, MarketRules], origin: datetime, now: datetime
 ) -> list[Bid]:
-    """The bids that could be activated after `origin`. A rejected one counts until its gate, as it may yet be approved."""
+    """The bids that could be activated after `origin`. One that is rejected may yet be approved."""
     first = origin - 2 * PERIOD
     bids = session.exec(select_bids(statuses=(*UNSENT, *SENT)).where(Bid.start > first)).all()
     # Once capacity has had an energy bid, that bid alone says how much of it can be activated.

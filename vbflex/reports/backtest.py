@@ -60,7 +60,7 @@ def observation_gain(rows: Sequence[Row]) -> str:
         if r.season == ALL_YEAR and r.horizon == rows[0].horizon
     }
     gains = (f"{power[BLIND, d]:.0%} to {power[FIELD, d]:.0%} for {d}" for d in Direction)
-    return f"At {rows[0].horizon}, observations took the power from {' and from '.join(gains)}, against a perfect forecast."
+    return f"At {rows[0].horizon}, observations took the power from {' and from '.join(gains)}."
 
 
 def backtest_files(

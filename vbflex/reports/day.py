@@ -36,8 +36,10 @@ def day_report(workspace: Workspace, day: date, first: datetime, end: datetime) 
     if deliveries:
         worst_kw = max(delivery.max_abs_error_kw for delivery, _ in deliveries)
         summary.append(
-            f"Deliveries: {sum(d.delivered for d, _ in deliveries)} of {len(deliveries)} activations delivered, "
-            f"{sum(d.energy_kwh for d, _ in deliveries) / 1000:,.2f} MWh; the largest tracking error was {worst_kw:,.1f} kW."
+            f"Deliveries: {sum(d.delivered for d, _ in deliveries)} of "
+            f"{len(deliveries)} activations delivered, "
+            f"{sum(d.energy_kwh for d, _ in deliveries) / 1000:,.2f} MWh; the "
+            f"largest tracking error was {worst_kw:,.1f} kW."
         )
     if ledger:
         made_up = ", from synthetic prices" if any(entry.synthetic for entry in ledger) else ""

@@ -9,7 +9,8 @@ from vbflex.reports.table import Table
 
 NOTES = [
     "Powers are deviations: consumption minus baseline. Negative is up (consume less).",
-    f"Two choices were made to fit the paper. Case 1 runs at {FITTED_CASE_1_C} °C, since the paper's typical year is unknown, "
+    f"Two choices were made to fit the paper. Case 1 runs at {FITTED_CASE_1_C} °C, since the paper's "
+    "typical year is unknown, "
     "and SR starts from temperatures spread over the band. The controller's details are a reconstruction.",
 ]
 

@@ -22,7 +22,8 @@ class Database:
     def __init__(self, url: URL) -> None:
         self.file = Path(url.database or "") if url.get_backend_name() == "sqlite" else None
         self.name = str(self.file or url.render_as_string(hide_password=True))
-        # Without a pool no connection outlives its transaction, so a restarted server or a restored file is found.
+        # Without a pool no connection outlives its transaction, so a restarted server or a restored file is
+        # found.
         options = {"timeout": _WAIT_S} if self.file else {"connect_timeout": 10}
         self.engine = create_engine(url, poolclass=NullPool, connect_args=options)
         if self.file:

@@ -36,7 +36,7 @@ class Forecast:
         place = np.interp(np.arange(len(self.expected_c)), self.knots_min, np.arange(len(self.knots_min)))
         before = place.astype(np.int64).clip(max=len(self.knots_min) - 2)
         errors, share = self.errors_c.astype(np.float32), (place - before).astype(np.float32)
-        return (
+        return np.asarray(
             self.expected_c.astype(np.float32)
             + errors[:, before] * (1 - share)
             + errors[:, before + 1] * share

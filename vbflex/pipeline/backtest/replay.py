@@ -166,7 +166,7 @@ class Backtest:
             :, None
         ] + PERIOD.total_seconds() * np.arange(-4, 2)
         known = ~np.isnan(self.observed.sample(around_s.ravel())).reshape(around_s.shape).any(axis=1)
-        return [start for start, is_known in zip(periods, known, strict=True) if is_known]
+        return [periods[k] for k in np.flatnonzero(known)]
 
 
 class _Court:

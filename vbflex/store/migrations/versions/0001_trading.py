@@ -1,8 +1,8 @@
 """The tables of a trading day."""
 
 import sqlalchemy as sa
-import sqlmodel
 from alembic import op
+from sqlmodel.sql.sqltypes import UTCDateTime
 
 revision = "0001"
 down_revision = None
@@ -15,11 +15,11 @@ def upgrade() -> None:
         sa.Column("cause", sa.String(), nullable=False),
         sa.Column("kind", sa.String(), nullable=False),
         sa.Column("message", sa.String(), nullable=False),
-        sa.Column("raised_at", sqlmodel.sql.sqltypes.UTCDateTime(), nullable=False),
-        sa.Column("last_seen_at", sqlmodel.sql.sqltypes.UTCDateTime(), nullable=False),
-        sa.Column("logged_at", sqlmodel.sql.sqltypes.UTCDateTime(), nullable=True),
-        sa.Column("notified_at", sqlmodel.sql.sqltypes.UTCDateTime(), nullable=True),
-        sa.Column("cleared_at", sqlmodel.sql.sqltypes.UTCDateTime(), nullable=True),
+        sa.Column("raised_at", UTCDateTime(), nullable=False),
+        sa.Column("last_seen_at", UTCDateTime(), nullable=False),
+        sa.Column("logged_at", UTCDateTime(), nullable=True),
+        sa.Column("notified_at", UTCDateTime(), nullable=True),
+        sa.Column("cleared_at", UTCDateTime(), nullable=True),
         sa.PrimaryKeyConstraint("id", name=op.f("pk_alert")),
     )
     op.create_index(op.f("ix_alert_cause"), "alert", ["cause"], unique=False)
@@ -34,8 +34,8 @@ def upgrade() -> None:
     op.create_table(
         "dispatch",
         sa.Column("id", sa.String(), nullable=False),
-        sa.Column("created_at", sqlmodel.sql.sqltypes.UTCDateTime(), nullable=False),
-        sa.Column("gate", sqlmodel.sql.sqltypes.UTCDateTime(), nullable=False),
+        sa.Column("created_at", UTCDateTime(), nullable=False),
+        sa.Column("gate", UTCDateTime(), nullable=False),
         sa.Column("previous_statuses", sa.JSON(), nullable=False),
         sa.PrimaryKeyConstraint("id", name=op.f("pk_dispatch")),
     )
@@ -43,13 +43,13 @@ def upgrade() -> None:
         "intake",
         sa.Column("digest", sa.String(), nullable=False),
         sa.Column("name", sa.String(), nullable=False),
-        sa.Column("received_at", sqlmodel.sql.sqltypes.UTCDateTime(), nullable=False),
+        sa.Column("received_at", UTCDateTime(), nullable=False),
         sa.PrimaryKeyConstraint("digest", name=op.f("pk_intake")),
     )
     op.create_index(op.f("ix_intake_received_at"), "intake", ["received_at"], unique=False)
     op.create_table(
         "minute",
-        sa.Column("time", sqlmodel.sql.sqltypes.UTCDateTime(), nullable=False),
+        sa.Column("time", UTCDateTime(), nullable=False),
         sa.Column("baseline_kw", sa.Float(), nullable=False),
         sa.Column("request_kw", sa.Float(), nullable=True),
         sa.Column("uncontrolled_kw", sa.Float(), nullable=False),
@@ -64,7 +64,7 @@ def upgrade() -> None:
     op.create_table(
         "observation",
         sa.Column("site", sa.String(), nullable=False),
-        sa.Column("time", sqlmodel.sql.sqltypes.UTCDateTime(), nullable=False),
+        sa.Column("time", UTCDateTime(), nullable=False),
         sa.Column("temp_air_c", sa.Float(), nullable=False),
         sa.Column("synthetic", sa.Boolean(), nullable=False),
         sa.PrimaryKeyConstraint("site", "time", name=op.f("pk_observation")),
@@ -72,7 +72,7 @@ def upgrade() -> None:
     op.create_table(
         "price",
         sa.Column("series", sa.String(), nullable=False),
-        sa.Column("start", sqlmodel.sql.sqltypes.UTCDateTime(), nullable=False),
+        sa.Column("start", UTCDateTime(), nullable=False),
         sa.Column("value", sa.Float(), nullable=False),
         sa.Column("source", sa.String(), nullable=False),
         sa.Column("synthetic", sa.Boolean(), nullable=False),
@@ -81,8 +81,8 @@ def upgrade() -> None:
     op.create_table(
         "snapshot",
         sa.Column("id", sa.String(), nullable=False),
-        sa.Column("measured_at", sqlmodel.sql.sqltypes.UTCDateTime(), nullable=False),
-        sa.Column("received_at", sqlmodel.sql.sqltypes.UTCDateTime(), nullable=False),
+        sa.Column("measured_at", UTCDateTime(), nullable=False),
+        sa.Column("received_at", UTCDateTime(), nullable=False),
         sa.Column("source", sa.String(), nullable=False),
         sa.Column("synthetic", sa.Boolean(), nullable=False),
         sa.Column("devices", sa.Integer(), nullable=False),
@@ -105,8 +105,8 @@ def upgrade() -> None:
         sa.Column("id", sa.String(), nullable=False),
         sa.Column("market", sa.String(), nullable=False),
         sa.Column("product", sa.String(20), nullable=False),
-        sa.Column("deadline", sqlmodel.sql.sqltypes.UTCDateTime(), nullable=False),
-        sa.Column("ran_at", sqlmodel.sql.sqltypes.UTCDateTime(), nullable=False),
+        sa.Column("deadline", UTCDateTime(), nullable=False),
+        sa.Column("ran_at", UTCDateTime(), nullable=False),
         sa.Column("outcome", sa.String(20), nullable=False),
         sa.Column("flow_run_id", sa.String(), nullable=True),
         sa.Column("snapshot_id", sa.String(), nullable=True),
@@ -129,11 +129,11 @@ def upgrade() -> None:
         sa.Column("revision", sa.Integer(), nullable=False),
         sa.Column("market", sa.String(), nullable=False),
         sa.Column("product", sa.String(20), nullable=False),
-        sa.Column("start", sqlmodel.sql.sqltypes.UTCDateTime(), nullable=False),
+        sa.Column("start", UTCDateTime(), nullable=False),
         sa.Column("direction", sa.String(20), nullable=False),
         sa.Column("status", sa.String(20), nullable=False),
-        sa.Column("gate", sqlmodel.sql.sqltypes.UTCDateTime(), nullable=False),
-        sa.Column("first_due", sqlmodel.sql.sqltypes.UTCDateTime(), nullable=True),
+        sa.Column("gate", UTCDateTime(), nullable=False),
+        sa.Column("first_due", UTCDateTime(), nullable=True),
         sa.Column("guaranteed_kw", sa.Float(), nullable=False),
         sa.Column("volume_mw", sa.Float(), nullable=False),
         sa.Column("shortfall_kw", sa.Float(), nullable=False),
@@ -145,8 +145,8 @@ def upgrade() -> None:
         sa.Column("links", sa.JSON(), nullable=False),
         sa.Column("explanation", sa.JSON(), nullable=False),
         sa.Column("run_id", sa.String(), nullable=False),
-        sa.Column("created_at", sqlmodel.sql.sqltypes.UTCDateTime(), nullable=False),
-        sa.Column("submitted_at", sqlmodel.sql.sqltypes.UTCDateTime(), nullable=True),
+        sa.Column("created_at", UTCDateTime(), nullable=False),
+        sa.Column("submitted_at", UTCDateTime(), nullable=True),
         sa.Column("awarded_mw", sa.Float(), nullable=True),
         sa.Column("awarded_price", sa.Float(), nullable=True),
         sa.Column("reason", sa.String(), nullable=False),
@@ -168,12 +168,12 @@ def upgrade() -> None:
     op.create_table(
         "activation",
         sa.Column("bid_id", sa.String(), nullable=False),
-        sa.Column("start", sqlmodel.sql.sqltypes.UTCDateTime(), nullable=False),
-        sa.Column("end", sqlmodel.sql.sqltypes.UTCDateTime(), nullable=False),
+        sa.Column("start", UTCDateTime(), nullable=False),
+        sa.Column("end", UTCDateTime(), nullable=False),
         sa.Column("volume_mw", sa.Float(), nullable=False),
         sa.Column("levels", sa.JSON(), nullable=False),
         sa.Column("price_eur_mwh", sa.Float(), nullable=True),
-        sa.Column("received_at", sqlmodel.sql.sqltypes.UTCDateTime(), nullable=False),
+        sa.Column("received_at", UTCDateTime(), nullable=False),
         sa.Column("synthetic", sa.Boolean(), nullable=False),
         sa.CheckConstraint('volume_mw >= 0 AND "end" > start', name=op.f("ck_activation_activation_sizes")),
         sa.ForeignKeyConstraint(["bid_id"], ["bid.id"], name=op.f("fk_activation_bid_id")),
@@ -185,7 +185,7 @@ def upgrade() -> None:
         "audit",
         sa.Column("id", sa.Integer(), nullable=False),
         sa.Column("bid_id", sa.String(), nullable=False),
-        sa.Column("at", sqlmodel.sql.sqltypes.UTCDateTime(), nullable=False),
+        sa.Column("at", UTCDateTime(), nullable=False),
         sa.Column("actor", sa.String(), nullable=False),
         sa.Column("old_status", sa.String(), nullable=True),
         sa.Column("new_status", sa.String(), nullable=False),
@@ -197,8 +197,8 @@ def upgrade() -> None:
     op.create_table(
         "delivery",
         sa.Column("bid_id", sa.String(), nullable=False),
-        sa.Column("start", sqlmodel.sql.sqltypes.UTCDateTime(), nullable=False),
-        sa.Column("end", sqlmodel.sql.sqltypes.UTCDateTime(), nullable=False),
+        sa.Column("start", UTCDateTime(), nullable=False),
+        sa.Column("end", UTCDateTime(), nullable=False),
         sa.Column("requested_kw", sa.Float(), nullable=False),
         sa.Column("max_abs_error_kw", sa.Float(), nullable=False),
         sa.Column("rmse_kw", sa.Float(), nullable=False),
@@ -214,7 +214,7 @@ def upgrade() -> None:
     op.create_table(
         "ledgerentry",
         sa.Column("id", sa.String(), nullable=False),
-        sa.Column("start", sqlmodel.sql.sqltypes.UTCDateTime(), nullable=False),
+        sa.Column("start", UTCDateTime(), nullable=False),
         sa.Column("bid_id", sa.String(), nullable=True),
         sa.Column("kind", sa.String(), nullable=False),
         sa.Column("energy_mwh", sa.Float(), nullable=False),
