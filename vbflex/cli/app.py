@@ -7,7 +7,19 @@ import sys
 
 import typer
 
-from vbflex.cli import bids, deliveries, demo, fleet, imports, predict, results, service, studies, weather
+from vbflex.cli import (
+    bids,
+    console,
+    deliveries,
+    demo,
+    fleet,
+    imports,
+    predict,
+    results,
+    service,
+    studies,
+    weather,
+)
 from vbflex.errors import InputError, VbflexError
 
 app = typer.Typer(
@@ -18,7 +30,7 @@ app = typer.Typer(
 )
 for command in (demo.demo, demo.init, predict.predict, predict.curve, studies.paper, studies.backtest):
     app.command()(command)
-for operation in (service.run, service.serve, service.status, service.backup):
+for operation in (service.run, service.serve, console.console, service.status, service.backup):
     app.command()(operation)
 
 prices = typer.Typer(help="Market prices.", no_args_is_help=True)
