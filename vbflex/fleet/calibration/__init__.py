@@ -1,0 +1,1 @@
+"""Fitting each device's parameters to its telemetry."""

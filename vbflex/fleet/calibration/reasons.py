@@ -1,0 +1,32 @@
+"""Why a device could not be fitted, or only in part."""
+
+from enum import Enum
+
+
+class Reason(Enum):
+    """The name, in lower case, goes into the fitted file. The value completes a warning."""
+
+    NO_TELEMETRY = "the telemetry has no usable row for them"
+    TOO_LITTLE = "there are under 6 hours or 24 readings with both a temperature and a state"
+    STUCK_SENSOR = "the temperature never changes"
+    NO_CYCLES = "the thermostat switched too seldom. Give more days"
+    NO_AMBIENT = "a heat pump needs the outdoor temperature in ambient_c"
+    MIXED_MODES = (
+        "they run both when it is warmer outside and when it is colder. Give telemetry of one season"
+    )
+    WRONG_SIDE = (
+        "they heat when the air around is warmer, or cool when it is colder, which the model cannot do. "
+        "Check kind, mode and ambient_c"
+    )
+    SPARSE_READINGS = "they switch too often for their readings. Read them more often"
+    COARSE_SENSOR = "the sensor's steps are too large for the band, which hides the noise and the dwell"
+    WRONG_WAY = "the temperature does not follow the state and the ambient. Check kind, mode and is_on"
+    POOR_FIT = "the model does not predict the held-out readings well enough"
+    NO_BAND = "they do not switch at steady temperatures"
+    IMPLAUSIBLE = "the fitted values are outside those of any such device. Check kind and the units"
+
+
+class UnfitError(Exception):
+    def __init__(self, reason: Reason, quality: float = float("nan")) -> None:
+        super().__init__(reason, quality)
+        self.reason, self.quality = reason, quality
