@@ -157,13 +157,13 @@ def prefect_api(workspace: Workspace) -> Iterator[None]:
         yield
     finally:
         if server:
-            _flush_prefect()
+            flush_prefect()
             server.stop()
         os.environ.clear()
         os.environ.update(before)
 
 
-def _flush_prefect() -> None:
+def flush_prefect() -> None:
     """Send the logs and events that are still queued, which would otherwise be retried at exit against no server."""
     if "prefect" in sys.modules:
         from prefect.events.worker import EventsWorker
