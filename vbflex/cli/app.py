@@ -18,6 +18,7 @@ from vbflex.cli import (
     results,
     service,
     studies,
+    users,
     weather,
 )
 from vbflex.errors import InputError, VbflexError
@@ -43,6 +44,7 @@ app.add_typer(bids.app, name="bids")
 app.add_typer(results.app, name="results")
 app.add_typer(prices, name="prices")
 app.add_typer(deliveries.app, name="deliveries")
+app.add_typer(users.app, name="users")
 
 
 def main() -> None:
