@@ -3,6 +3,7 @@
 Command modules import the library inside their functions, so that `--help` answers at once.
 """
 
+import io
 import sys
 
 import typer
@@ -48,6 +49,8 @@ app.add_typer(users.app, name="users")
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # an ASCII terminal must not stop a command at "°C"
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="vbflex")
     except (VbflexError, OSError) as error:
