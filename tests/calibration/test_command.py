@@ -1,6 +1,9 @@
 """`vbflex fleet calibrate`: its files, its report and its refusals. The telemetry is synthetic."""
 
 import json
+import os
+import subprocess
+import sys
 from datetime import UTC, datetime
 
 import pandas as pd
@@ -91,6 +94,13 @@ def test_a_spanish_export_in_other_units_gives_the_same_file(calibrate, telemetr
     spanish[::-1].to_csv("es.csv", sep=";", decimal=",", encoding="cp1252", index=False)
     cli("fleet", "calibrate", "es.csv", "--fleet", "fleet.csv", "--out", "es-fit.csv")
     pd.testing.assert_frame_equal(pd.read_csv("es-fit.csv"), pd.read_csv("fleet-fitted.csv"), rtol=1e-3)
+
+
+def test_the_report_prints_on_a_terminal_that_knows_only_ascii(calibrate, telemetry):
+    command = [sys.executable, "-m", *calibrate(telemetry).args]
+    done = subprocess.run(command, env=os.environ | {"PYTHONIOENCODING": "ascii"}, capture_output=True)
+    assert done.returncode == 0
+    assert b"Wrote fleet-fitted.csv" in done.stdout
 
 
 def test_rows_sent_twice_count_once(calibrate, telemetry, tmp_path):
