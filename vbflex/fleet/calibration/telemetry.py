@@ -70,7 +70,7 @@ def read_telemetry(source: Source, fleet: Fleet) -> Telemetry:
         table.raise_problems()
         (owner, order), seconds = _sorted_by_device(table, fleet), table.numbers("time")
 
-    kind = fleet.devices["kind"].cat.codes.to_numpy(np.int64)[owner]
+    kind = np.asarray(fleet.devices["kind"].cat.codes, np.int64)[owner]
     coldest, hottest = (np.array([_READINGS_C[name][end] for name in KINDS])[kind] for end in (0, 1))
     rated_kw = fleet.parameter("rated_power_kw", cooling_season=False)[owner]
     columns = (
