@@ -1,6 +1,7 @@
 """Child processes that do not outlive their parent."""
 
 import ctypes
+import logging
 import os
 import signal
 import socket
@@ -73,6 +74,13 @@ def _parent_death_signal() -> Callable[[], object] | None:
         return None
     prctl, pr_set_pdeathsig = ctypes.CDLL(None).prctl, 1
     return lambda: prctl(pr_set_pdeathsig, int(signal.SIGTERM))
+
+
+def log_to_standard_error() -> None:
+    handler, logger = logging.StreamHandler(), logging.getLogger("vbflex")
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+    logger.addHandler(handler)
+    logger.propagate = False
 
 
 def claim_port(host: str, port: int, setting: str = "") -> int:

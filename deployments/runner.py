@@ -9,14 +9,13 @@ from prefect.types.entrypoint import EntrypointType
 
 from vbflex.deployments.runs import clear_the_decks, deployment_name, workspace_tag
 from vbflex.deployments.schedules import plans
+from vbflex.errors import VbflexError
 from vbflex.flows.bidding import bid_day_ahead, bid_intraday, submit_bids
 from vbflex.flows.delivery import follow_delivery
 from vbflex.flows.upkeep import catch_up, keep_house
 from vbflex.pipeline.workspace import Workspace
 
-# Runs wait for each other on the workspace's locks, which die with their holder. This limit only bounds
-# memory,
-# and is high enough that a submit run never waits for a slot.
+# Runs wait for each other on the workspace's locks, which die with their holder, so this only bounds memory.
 _CONCURRENT_RUNS = 12
 _POLL_S = 3
 
@@ -56,4 +55,7 @@ def main(folder: str) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    try:
+        main(sys.argv[1])
+    except VbflexError as error:
+        sys.exit(f"vbflex: {error}")

@@ -2,17 +2,28 @@
 
 import hashlib
 from collections.abc import Collection
+from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from prefect.client.orchestration import SyncPrefectClient, get_client
 from prefect.client.schemas import filters
 from prefect.client.schemas.objects import FlowRun, StateType
+from prefect.client.schemas.responses import DeploymentResponse
 from prefect.client.schemas.sorting import FlowRunSort
 from prefect.states import Cancelled, Crashed
 
 from vbflex.pipeline.workspace import Workspace
 
 _ENDED = [StateType.COMPLETED, StateType.FAILED, StateType.CRASHED]
+
+
+@dataclass(frozen=True)
+class EndedRun:
+    name: str
+    state: str  # "Completed", "Failed", "TimedOut" or "Crashed"
+    failed: bool
+    message: str
+    at: datetime
 
 
 def workspace_tag(workspace: Workspace) -> str:
@@ -27,8 +38,7 @@ def deployment_name(workspace: Workspace, name: str) -> str:
 def clear_the_decks(workspace: Workspace, wanted: Collection[str]) -> None:
     """End what an earlier runner left, and ask for one catch-up in place of all the late runs."""
     with get_client(sync_client=True) as client:
-        ours = filters.DeploymentFilter(tags=filters.DeploymentFilterTags(all_=[workspace_tag(workspace)]))
-        for deployment in client.read_deployments(deployment_filter=ours):
+        for deployment in _deployments(client, workspace):
             if deployment.name not in wanted:
                 client.delete_deployment(deployment.id)
         late = filters.FlowRunFilterExpectedStartTime(before_=datetime.now(UTC))
@@ -46,37 +56,47 @@ def clear_the_decks(workspace: Workspace, wanted: Collection[str]) -> None:
 
 
 def request_catch_up(workspace: Workspace) -> None:
-    """Ask for a catch-up run, unless one is already waiting."""
+    """Ask for a catch-up run, unless one is already waiting or the runner has yet to register it."""
     with get_client(sync_client=True) as client:
-        deployment = client.read_deployment_by_name(f"catch-up/{deployment_name(workspace, 'catch-up')}")
-        if not _runs(
-            client,
-            workspace,
-            [StateType.SCHEDULED],
-            deployment_id=filters.FlowRunFilterDeploymentId(any_=[deployment.id]),
-        ):
-            client.create_flow_run_from_deployment(deployment.id)
+        for deployment in _deployments(client, workspace):
+            if deployment.name == deployment_name(workspace, "catch-up") and not _runs(
+                client, workspace, [StateType.SCHEDULED], deployment_id={"any_": [deployment.id]}
+            ):
+                client.create_flow_run_from_deployment(deployment.id)
 
 
-def latest_ended_runs(workspace: Workspace) -> dict[str, FlowRun]:
-    """By deployment name, its run that ended last. A run that timed out has failed."""
+def latest_ended_runs(workspace: Workspace) -> dict[str, EndedRun]:
+    """By the name of its plan, each deployment's last run that ended."""
+    latest = {}
     with get_client(sync_client=True) as client:
-        ours = filters.DeploymentFilter(tags=filters.DeploymentFilterTags(all_=[workspace_tag(workspace)]))
-        names = {
-            deployment.id: deployment.name.rpartition(" (")[0]
-            for deployment in client.read_deployments(deployment_filter=ours)
-        }
-        ended = sorted(
-            _runs(client, workspace, _ENDED),
-            key=lambda run: run.state.timestamp if run.state else datetime.min.replace(tzinfo=UTC),
-        )
-        return {names[run.deployment_id]: run for run in ended if run.deployment_id in names}
+        for deployment in _deployments(client, workspace):
+            ended = [
+                EndedRun(
+                    run.name, state.name or "", not state.is_completed(), state.message or "", state.timestamp
+                )
+                for run in _runs(client, workspace, _ENDED, limit=3, deployment_id={"any_": [deployment.id]})
+                if (state := run.state)
+            ]
+            if ended:
+                latest[deployment.name.rpartition(" (")[0]] = max(ended, key=lambda run: run.at)
+    return latest
+
+
+def _deployments(client: SyncPrefectClient, workspace: Workspace) -> list[DeploymentResponse]:
+    ours = filters.DeploymentFilter(tags=filters.DeploymentFilterTags(all_=[workspace_tag(workspace)]))
+    return client.read_deployments(deployment_filter=ours)
 
 
 def _runs(
-    client: SyncPrefectClient, workspace: Workspace, states: list[StateType], **conditions: object
+    client: SyncPrefectClient,
+    workspace: Workspace,
+    states: list[StateType],
+    limit: int = 100,
+    **conditions: object,
 ) -> list[FlowRun]:
     wanted = filters.FlowRunFilter.model_validate(
         {"tags": {"all_": [workspace_tag(workspace)]}, "state": {"type": {"any_": states}}, **conditions}
     )
-    return client.read_flow_runs(flow_run_filter=wanted, sort=FlowRunSort.EXPECTED_START_TIME_DESC, limit=60)
+    return client.read_flow_runs(
+        flow_run_filter=wanted, sort=FlowRunSort.EXPECTED_START_TIME_DESC, limit=limit
+    )

@@ -1,78 +1,144 @@
-"""What `vbflex serve` does between runs: it reads the inbox, notices trouble, and asks for catch-up runs."""
+"""The child of `vbflex serve` that works between runs.
 
-from datetime import datetime, timedelta
-from uuid import UUID
+It reads the inbox, notices trouble, and does not rely on the schedules: a bid that the submit run left behind
+is sent from here, and a gate that no run has taken on gets a catch-up run.
+"""
 
+import logging
+import re
+import sys
+import time
+from datetime import UTC, datetime, timedelta
+
+from vbflex.deployments.processes import log_to_standard_error
 from vbflex.deployments.runs import latest_ended_runs, request_catch_up
-from vbflex.pipeline.alerts import notify, report
+from vbflex.pipeline.alerts import notify, report, report_all, report_outside_database
 from vbflex.pipeline.health import input_ages
 from vbflex.pipeline.inbox import take_in
-from vbflex.pipeline.recovery import overdue_deadlines
+from vbflex.pipeline.recovery import overdue_deadlines, record_missed_gates, report_unset_prices
+from vbflex.pipeline.situation import fresh_snapshot
+from vbflex.pipeline.submission import anything_due, submit
 from vbflex.pipeline.workspace import Workspace
-from vbflex.store.arrays import latest_snapshot
+from vbflex.store.tables import Snapshot
+from vbflex.times import MINUTE
 
+logger = logging.getLogger("vbflex.serve")
+
+_LOOK_S = 10.0
+_BLIND_FOR = MINUTE  # long enough for a server to restart
+_TIME_FOR_A_RUN = timedelta(minutes=2)
 _BETWEEN_RECHECKS = timedelta(minutes=5)
+_REDONE_BY_CATCH_UP = ("day-ahead", "intraday", "submit")
 
 
 class Watch:
-    def __init__(self, started_at: datetime) -> None:
-        self._failures_seen: set[UUID] = set()
+    def __init__(self, workspace: Workspace, started_at: datetime) -> None:
+        self._workspace = workspace  # as last read without fault
+        self._asked_at = self._saw_runs_at = self._fresh_at = self._worked_at = started_at
         self._checked_snapshot: str | None = None
-        self._checked_at = started_at
+        self._run_failed = self._said_blind = False
 
-    def look(self, workspace: Workspace, now: datetime) -> None:
-        take_in(workspace, now)
-        self._look_at_inputs(workspace, now)
+    def look(self, now: datetime) -> None:
+        """Never raises: the watch must outlive a full disk, a bad edit and a server that is down."""
+        errors: list[Exception] = []
+        steps = (
+            self._send_what_is_due,
+            self._look_at_inputs,
+            self._look_at_runs,
+            self._look_at_gates,
+            notify,
+        )
         try:
-            self._look_at_runs(workspace, now)
-        finally:
-            notify(workspace, now)
+            self._workspace = Workspace(self._workspace.root)
+        except Exception as error:
+            errors.append(error)
+        for step in () if errors else steps:
+            try:
+                step(self._workspace, now)
+            except Exception as error:
+                errors.append(error)
+        if not errors:
+            self._worked_at, self._said_blind = now, False
+        elif now - self._worked_at >= _BLIND_FOR and not self._said_blind:
+            cause = f"{type(errors[0]).__name__}: {errors[0]}"
+            message = f"Gates may be missed unnoticed in {self._workspace.root}. {cause}"
+            self._said_blind = report_outside_database(self._workspace, "unwatched", message, now)
+
+    def _send_what_is_due(self, workspace: Workspace, now: datetime) -> None:
+        """Halfway between the submit run and the gate. This also sends what was approved after that run."""
+        due_by = now + workspace.settings.clock.submit_before_min * MINUTE / 2
+        if anything_due(workspace, now, due_by) and (sent := submit(workspace, now, due_by)):
+            logger.warning("Sent %d bids that the submit run had not.", len(sent))
 
     def _look_at_inputs(self, workspace: Workspace, now: datetime) -> None:
-        """A simulated fleet's snapshots come from the delivery flow, which does its own checking."""
-        if workspace.settings.simulation.enabled:
-            return
+        take_in(workspace, now)
+        report_unset_prices(workspace, now)
         with workspace.database.reading() as session:
-            snapshot, (fleet, *others) = latest_snapshot(session), input_ages(session, workspace, now)
-        if not fleet.stale:
+            snapshot, inputs = fresh_snapshot(session, workspace, now), input_ages(session, workspace, now)
+        if isinstance(snapshot, Snapshot):
+            self._fresh_at = now
             report(workspace, "stale_snapshot", None, now)
-        for observed in others[: len(workspace.settings.sites)]:
-            problem = f"The {observed.name} are {observed.age_min} minutes old, so bids carry a wider margin."
-            report(
-                workspace,
-                "stale_observations",
-                problem if observed.stale else None,
-                now,
-                subject=observed.name,
-            )
-        if snapshot is None or snapshot.id == self._checked_snapshot or fleet.stale:
-            return
-        if now - self._checked_at >= _BETWEEN_RECHECKS or overdue_deadlines(workspace, now):
-            request_catch_up(workspace)
-            self._checked_snapshot, self._checked_at = snapshot.id, now
+        elif not _runs_bring_snapshots(workspace) or now - self._fresh_at > _BETWEEN_RECHECKS:
+            report(workspace, "stale_snapshot", f"{snapshot} Nothing is bid until a fresh one arrives.", now)
+        stale = {
+            entry.name: f"The {entry.name} are {entry.age_min:,} minutes old, so bids carry a wider margin."
+            for entry in inputs
+            if entry.stale and entry.name.startswith("observations")
+        }
+        report_all(
+            workspace, "stale_observations", {} if workspace.settings.simulation.enabled else stale, now
+        )
 
     def _look_at_runs(self, workspace: Workspace, now: datetime) -> None:
-        """One alert stands for as long as the last run of any deployment is a failure."""
-        runs = latest_ended_runs(workspace)
-        repaired_at = (
-            good.state.timestamp
-            if (good := runs.get("catch-up")) and good.state and good.state.is_completed()
-            else None
-        )
-        failed = {
-            name: (run, run.state) for name, run in runs.items() if run.state and not run.state.is_completed()
-        }
-        news = [name for name, (run, _) in failed.items() if run.id not in self._failures_seen]
-        # A later catch-up has done a failed run's work, but the failure is still reported once.
-        standing = [
-            (run, state)
-            for name, (run, state) in failed.items()
-            if name in news or not (repaired_at and repaired_at > state.timestamp)
-        ]
-        problem = next(
-            (f"The run '{run.name}' ended as {state.name}: {state.message}" for run, state in standing), None
-        )
-        report(workspace, "failed_run", problem, now)
-        self._failures_seen = {run.id for run, _ in failed.values()}
-        if set(news) - {"catch-up", "housekeeping"}:
+        """Runs that fail with the same words share an alert, until their work has been done."""
+        runs, problems = latest_ended_runs(workspace), dict[str, str]()
+        caught_up_at = last.at if (last := runs.get("catch-up")) and not last.failed else None
+        for name, run in runs.items():
+            is_news, redone = run.at > self._saw_runs_at, name.startswith(_REDONE_BY_CATCH_UP)
+            if run.failed and (is_news or not (redone and caught_up_at and caught_up_at > run.at)):
+                cause = re.sub(r"\S*\d\S*", "#", run.message)[:120]
+                problems[cause] = f"The run '{run.name}' ended as {run.state}: {run.message}"
+                self._run_failed |= is_news and redone
+        report_all(workspace, "failed_run", problems, now)
+        self._saw_runs_at = max([self._saw_runs_at, *(run.at for run in runs.values())])
+
+    def _look_at_gates(self, workspace: Workspace, now: datetime) -> None:
+        record_missed_gates(workspace, now)
+        with workspace.database.reading() as session:
+            snapshot = fresh_snapshot(session, workspace, now)
+        snapshot_id = snapshot.id if isinstance(snapshot, Snapshot) else None
+        # While a run is computing, catch-up runs would only queue behind it.
+        if self._wants_catch_up(workspace, snapshot_id, now) and not workspace.is_busy("bidding"):
             request_catch_up(workspace)
+            self._asked_at, self._checked_snapshot, self._run_failed = now, snapshot_id, False
+
+    def _wants_catch_up(self, workspace: Workspace, snapshot_id: str | None, now: datetime) -> bool:
+        waited, fetched = now - self._asked_at, _runs_bring_snapshots(workspace)
+        if snapshot_id is None:
+            self._checked_snapshot = None
+            return fetched and waited >= _TIME_FOR_A_RUN
+        clock = workspace.settings.clock
+        neglected = any(
+            now - clock.run_time(deadline) >= _TIME_FOR_A_RUN
+            for deadline in overdue_deadlines(workspace, now)
+        )
+        if snapshot_id != self._checked_snapshot and not fetched:  # standing bids are checked against it
+            after_a_gap = self._checked_snapshot is None
+            return self._run_failed or neglected or after_a_gap or waited >= _BETWEEN_RECHECKS
+        return self._run_failed or (neglected and waited >= _TIME_FOR_A_RUN)
+
+
+def _runs_bring_snapshots(workspace: Workspace) -> bool:
+    return workspace.settings.simulation.enabled or workspace.settings.fleet.url is not None
+
+
+def main(folder: str) -> None:
+    log_to_standard_error()
+    watch = Watch(Workspace(folder), datetime.now(UTC))
+    while True:
+        watch.look(datetime.now(UTC))
+        time.sleep(_LOOK_S)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

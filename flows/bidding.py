@@ -13,7 +13,7 @@ from vbflex.store.tables import Bid, BiddingRun
 from vbflex.tasks.bidding import open_case, publish_bids, record_bids, send_bids, size_bids
 from vbflex.tasks.clock import current_time, scheduled_time
 from vbflex.tasks.inputs import fetch_prices, fetch_snapshot, gather_weather, read_inbox
-from vbflex.tasks.upkeep import send_alerts
+from vbflex.tasks.upkeep import keep_priced, send_alerts
 from vbflex.times import MINUTE
 
 
@@ -60,7 +60,7 @@ def collect_inputs(workspace: Workspace, now: datetime | None) -> None:
 def bid_for(workspace: Workspace, deadlines: list[Deadline], now: datetime | None) -> list[BiddingRun]:
     """One market's trouble does not cost another its gate: the first error is raised when all have been tried."""
     runs, errors = [], []
-    for deadline in deadlines:
+    for deadline in keep_priced(workspace, deadlines, current_time(now)):
         try:
             runs.append(_bid(workspace, deadline, now))
         except VbflexError as error:

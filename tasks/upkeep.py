@@ -22,6 +22,15 @@ def find_undone_work(workspace: Workspace, now: datetime) -> list[Deadline]:
     return overdue
 
 
+@task(name="check prices", **RETRIED)
+def keep_priced(workspace: Workspace, deadlines: list[Deadline], now: datetime) -> list[Deadline]:
+    unset = recovery.report_unset_prices(workspace, now)
+    for deadline in deadlines:
+        if problem := unset.get((deadline.market, deadline.product)):
+            get_run_logger().warning(problem)
+    return [deadline for deadline in deadlines if (deadline.market, deadline.product) not in unset]
+
+
 @task(name="prune snapshots", **RETRIED)
 def prune_snapshots(workspace: Workspace, now: datetime) -> None:
     get_run_logger().info("Deleted %d old snapshots.", housekeeping.prune(workspace, now))

@@ -1,7 +1,7 @@
 """`vbflex run`, `serve`, `status` and `backup`: operating a workspace."""
 
-import logging
 from collections.abc import Mapping, Sequence
+from datetime import datetime
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -10,6 +10,7 @@ import typer
 
 from vbflex.cli.options import NowOption, WorkspaceOption, current_time, open_workspace
 from vbflex.cli.output import JsonFlag, note, print_json, print_table
+from vbflex.errors import InputError
 
 if TYPE_CHECKING:
     from vbflex.pipeline.workspace import Workspace
@@ -32,53 +33,43 @@ def run(
     """Run one flow, once. `submit` sends every bid that may be sent, due or not."""
     from vbflex.deployments.server import prefect_api
     from vbflex.pipeline.alerts import open_alerts
-    from vbflex.pipeline.offers import configured_prices
-    from vbflex.pipeline.records import bid_record
-    from vbflex.pipeline.timetable import daily_deadlines_at, intraday_deadlines_at
-    from vbflex.reports.listings import bid_table
 
     opened = open_workspace(workspace)
     at = current_time(now, opened)
-    due = {
-        FlowName.DAY_AHEAD: daily_deadlines_at(opened, at),
-        FlowName.INTRADAY: intraday_deadlines_at(opened, at, on_schedule=False),
-    }
-    for deadline in due.get(flow, []):
-        configured_prices(
-            opened, deadline.market, deadline.product
-        )  # say so now, not after a server has started
-    opened.database  # noqa: B018 - likewise
+    _check_before_starting(opened, flow, at)
     with prefect_api(opened):
         from vbflex.flows.bidding import bid_day_ahead, bid_intraday, submit_bids
         from vbflex.flows.delivery import follow_delivery
 
         folder, fixed = str(opened.root), at if now else None
         if flow is FlowName.DELIVERY:
-            done = {delivery.bid_id for delivery in follow_delivery(folder, fixed)}
+            _show_deliveries(opened, {delivery.bid_id for delivery in follow_delivery(folder, fixed)}, json)
         elif flow is FlowName.SUBMIT:
-            bids = submit_bids(folder, fixed, due_only=False)
+            _show_bids(submit_bids(folder, fixed, due_only=False), json, "No bid was ready to be sent.")
+        elif flow is FlowName.INTRADAY:
+            _show_bids(_bids_of(opened, bid_intraday(folder, now=fixed)), json, "No bids were made.")
         else:
-            bids = _bids_of(
-                opened, (bid_day_ahead if flow is FlowName.DAY_AHEAD else bid_intraday)(folder, now=fixed)
-            )
-    if flow is FlowName.DELIVERY:
-        _show_deliveries(opened, done, json)
-    elif json:
-        print_json([bid_record(bid) for bid in bids])
-    elif shown := [bid for bid in bids if bid.volume_mw or flow is FlowName.INTRADAY]:
-        table = bid_table(shown)
-        print_table(table.headers, table.rows)
-    else:
-        print(
-            "No bid was ready to be sent."
-            if flow is FlowName.SUBMIT
-            else "No bid reached the minimum."
-            if bids
-            else "No bids were made."
-        )
+            bids = _bids_of(opened, bid_day_ahead(folder, now=fixed))
+            shown = bids if json else [bid for bid in bids if bid.volume_mw]
+            _show_bids(shown, json, "No bid reached the minimum." if bids else "No bids were made.")
     with opened.database.reading() as session:
         for alert in open_alerts(session):
             note(f"Alert: {alert.message}")
+
+
+def _check_before_starting(workspace: "Workspace", flow: FlowName, at: datetime) -> None:
+    """What is bound to fail says so now, and not after a server has started."""
+    from vbflex.pipeline.recovery import unset_prices
+    from vbflex.pipeline.timetable import daily_deadlines_at, intraday_deadlines_at
+
+    deadlines = {
+        FlowName.DAY_AHEAD: daily_deadlines_at(workspace, at),
+        FlowName.INTRADAY: intraday_deadlines_at(workspace, at, on_schedule=False),
+    }.get(flow, [])
+    unset, wanted = unset_prices(workspace), [(deadline.market, deadline.product) for deadline in deadlines]
+    if wanted and all(product in unset for product in wanted):
+        raise InputError("\n".join(unset[product] for product in wanted))
+    workspace.database  # noqa: B018 - opening it is the check
 
 
 def _bids_of(workspace: "Workspace", runs: Sequence["BiddingRun"]) -> list["Bid"]:
@@ -91,6 +82,19 @@ def _bids_of(workspace: "Workspace", runs: Sequence["BiddingRun"]) -> list["Bid"
         note(line)
     with workspace.database.reading() as session:
         return list(session.exec(select_bids().where(col(Bid.run_id).in_([run.id for run in runs]))))
+
+
+def _show_bids(bids: Sequence["Bid"], json: bool, if_none: str) -> None:
+    from vbflex.pipeline.records import bid_record
+    from vbflex.reports.listings import bid_table
+
+    if json:
+        print_json([bid_record(bid) for bid in bids])
+    elif bids:
+        table = bid_table(bids)
+        print_table(table.headers, table.rows)
+    else:
+        print(if_none)
 
 
 def _show_deliveries(workspace: "Workspace", bid_ids: set[str], json: bool) -> None:
@@ -110,12 +114,11 @@ def _show_deliveries(workspace: "Workspace", bid_ids: set[str], json: bool) -> N
 
 def serve(workspace: WorkspaceOption = None) -> None:
     """Run the schedules, the Prefect UI and the console until Ctrl-C or SIGTERM."""
+    from vbflex.deployments.processes import log_to_standard_error
     from vbflex.deployments.supervisor import serve as supervise
 
     opened = open_workspace(workspace)
-    handler = logging.StreamHandler()
-    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
-    logging.getLogger("vbflex").addHandler(handler)
+    log_to_standard_error()
 
     def announce(addresses: Mapping[str, str]) -> None:
         password = (

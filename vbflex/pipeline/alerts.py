@@ -1,8 +1,8 @@
 """Alerts. One cause gives one alert, which stays open until the cause has gone."""
 
 import logging
-from collections.abc import Sequence
-from datetime import datetime
+from collections.abc import Mapping, Sequence
+from datetime import datetime, timedelta
 
 from sqlmodel import Session, col, select
 
@@ -13,6 +13,8 @@ from vbflex.times import local_text
 logger = logging.getLogger("vbflex.alerts")
 
 _WEBHOOK_TIMEOUT_S = 5
+_ECHO = timedelta(minutes=20)  # a fault that returns with every quarter-hour's run is still one fault
+_FORGOTTEN = timedelta(hours=26)  # a cause that lasts is seen again by then, even by a daily run
 
 
 def raise_alert(session: Session, kind: str, message: str, now: datetime, subject: str = "") -> None:
@@ -37,6 +39,16 @@ def report(workspace: Workspace, kind: str, problem: str | None, now: datetime, 
             clear_alert(session, kind, now, subject)
 
 
+def report_all(workspace: Workspace, kind: str, problems: Mapping[str, str], now: datetime) -> None:
+    """Raise an alert for each subject in `problems`, and clear the others of this kind."""
+    with workspace.database.writing() as session:
+        for alert in open_alerts(session):
+            if alert.kind == kind and alert.cause.partition(":")[2] not in problems:
+                alert.cleared_at = now
+        for subject, problem in problems.items():
+            raise_alert(session, kind, problem, now, subject)
+
+
 def open_alerts(session: Session) -> Sequence[Alert]:
     return session.exec(select(Alert).where(col(Alert.cleared_at).is_(None)).order_by(col(Alert.id))).all()
 
@@ -45,10 +57,7 @@ def notify(workspace: Workspace, now: datetime) -> list[Alert]:
     """Log new alerts, and post them. If the webhook is down they wait for the next call. Returns the new ones."""
     url, reachable = workspace.settings.services.webhook_url, True
     with workspace.exclusive("alerting", wait_s=60):
-        with workspace.database.reading() as session:
-            waiting = session.exec(
-                select(Alert).where(col(Alert.notified_at).is_(None)).order_by(col(Alert.id))
-            ).all()
+        waiting = _to_announce(workspace, now)
         for alert in waiting:
             if alert.logged_at is None:
                 logger.warning("ALERT %s: %s", alert.kind, alert.message)
@@ -57,19 +66,46 @@ def notify(workspace: Workspace, now: datetime) -> list[Alert]:
                         f"{local_text(alert.raised_at)} {alert.kind}: {' '.join(alert.message.split())}\n"
                     )
             reachable = reachable and (not url or _post(url, alert))
-            with workspace.database.writing() as session:
-                stored = session.get_one(Alert, alert.id)
-                stored.logged_at, stored.notified_at = stored.logged_at or now, now if reachable else None
+            if reachable or alert.logged_at is None:
+                with workspace.database.writing() as session:
+                    stored = session.get_one(Alert, alert.id)
+                    stored.logged_at, stored.notified_at = stored.logged_at or now, now if reachable else None
         return [alert for alert in waiting if alert.logged_at is None]
 
 
-def report_outside_database(workspace: Workspace, message: str, now: datetime) -> None:
-    """For trouble that may be the database's own: straight to the log and the webhook."""
-    logger.error("ALERT unwatched: %s", message)
-    if url := workspace.settings.services.webhook_url:
-        _post(
-            url, Alert(cause="unwatched:", kind="unwatched", message=message, raised_at=now, last_seen_at=now)
-        )
+def report_outside_database(workspace: Workspace, kind: str, message: str, now: datetime) -> bool:
+    """For trouble that may be the database's own: straight to the log and the webhook. False: try again."""
+    logger.error("ALERT %s: %s", kind, message)
+    url = workspace.settings.services.webhook_url
+    alert = Alert(cause=f"{kind}:", kind=kind, message=message, raised_at=now, last_seen_at=now)
+    return not url or _post(url, alert)
+
+
+def _to_announce(workspace: Workspace, now: datetime) -> list[Alert]:
+    """A cause that comes back soon after it cleared is announced again only if it then lasts."""
+    with workspace.database.writing() as session:
+        for alert in open_alerts(session):
+            if now - alert.last_seen_at > _FORGOTTEN:
+                alert.cleared_at = now
+        waiting = []
+        for alert in session.exec(select(Alert).where(col(Alert.notified_at).is_(None))).all():
+            if alert.logged_at or not _is_echo(session, alert):
+                waiting.append(alert)
+            elif alert.cleared_at:
+                alert.logged_at = alert.notified_at = now
+            elif now - alert.raised_at >= _ECHO:
+                waiting.append(alert)
+        return sorted(waiting, key=lambda alert: alert.id or 0)
+
+
+def _is_echo(session: Session, alert: Alert) -> bool:
+    just_cleared = select(Alert).where(
+        col(Alert.cleared_at).between(alert.raised_at - _ECHO, alert.raised_at)
+    )
+    return any(
+        other.cause == alert.cause and (other.id or 0) < (alert.id or 0)
+        for other in session.exec(just_cleared).all()
+    )
 
 
 def _post(url: str, alert: Alert) -> bool:
@@ -82,14 +118,18 @@ def _post(url: str, alert: Alert) -> bool:
         "raised_at": alert.raised_at.isoformat(),
     }
     try:
-        requests.post(url, json=body, timeout=_WEBHOOK_TIMEOUT_S).raise_for_status()
-    except requests.RequestException as error:
-        # The error's own text would show the address, which is often the webhook's only secret.
-        logger.warning(
-            "The webhook did not take an alert (%s). It will be tried again.", type(error).__name__
-        )
-        return False
-    return True
+        # A redirect would turn the POST into a GET, and lose the alert with a status of 200.
+        with requests.post(
+            url, json=body, timeout=_WEBHOOK_TIMEOUT_S, allow_redirects=False, stream=True
+        ) as reply:
+            if 200 <= reply.status_code < 300:
+                return True
+            cause = f"status {reply.status_code}"
+    except (requests.RequestException, ValueError) as error:
+        cause = type(error).__name__  # its text would show the address, often the webhook's only secret
+    if alert.logged_at is None:
+        logger.warning("The webhook did not take an alert (%s). It will be tried again.", cause)
+    return False
 
 
 def _open_alert(session: Session, kind: str, subject: str) -> Alert | None:

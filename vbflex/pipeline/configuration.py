@@ -1,11 +1,11 @@
 """Reads vbflex.toml, and says what is wrong with it."""
 
 import difflib
+import re
 import tomllib
 import typing
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from urllib.parse import urlsplit
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
@@ -17,6 +17,8 @@ from vbflex.markets.terms import Direction, Product
 from vbflex.pipeline.settings import Secrets, Settings
 from vbflex.tables import decode_text
 
+_PASSWORD = re.compile(r"://[^/@:]*:.+@|[?&]password=")
+
 
 def read_settings(path: Path) -> Settings:
     try:
@@ -25,7 +27,7 @@ def read_settings(path: Path) -> Settings:
         raise InputError(
             f"{path} is not valid TOML: {error}. Text needs quotes, and numbers a decimal point."
         ) from None
-    if urlsplit(str(values.get("database_url", ""))).password:
+    if _PASSWORD.search(str(values.get("database_url", ""))):
         raise InputError(
             f"{path}: database_url holds a password. Set VBFLEX_DATABASE_URL in the environment instead."
         )
@@ -81,6 +83,8 @@ def _contradictions(settings: Settings) -> Iterator[str]:
     trials_and_failures(settings.prediction.assumptions)
     if len({name.casefold() for name in settings.site_names}) < len(settings.sites):
         yield "two sites have the same name."
+    if settings.serve.console_port == settings.serve.prefect_port:
+        yield "serve.console_port and serve.prefect_port are the same."
     if "cim" in settings.outbox.formats and not settings.outbox.provider_eic:
         yield "outbox.formats includes cim, so outbox.provider_eic must give your EIC code."
     for name, rules in settings.market_rules().items():

@@ -132,7 +132,7 @@ def deliver_measured(workspace: Workspace, now: datetime) -> list[Delivery]:
                 simulate_period(session, workspace, load_fleet(session, snapshot), origin, start, outdoor_c)
             elif needs_trace:
                 message = f"The period at {local_text(start)} has no recent snapshot to be simulated from."
-                raise_alert(session, "stale_snapshot", message, now)
+                raise_alert(session, "stale_snapshot", message, now, subject="delivery")
             deliveries += close_period(session, workspace, start, now)
     return deliveries
 

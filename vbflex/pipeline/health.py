@@ -5,11 +5,10 @@ from datetime import datetime
 
 from sqlmodel import Session, col, func, select
 
-from vbflex.errors import InputError
-from vbflex.markets.calendar import DAY, Deadline, daily_deadlines, deadlines_between, local_day, next_gates
+from vbflex.markets.calendar import DAY, Deadline, daily_deadlines, local_day, next_gates
 from vbflex.pipeline.alerts import open_alerts
 from vbflex.pipeline.bidding import finished_run
-from vbflex.pipeline.offers import configured_prices
+from vbflex.pipeline.recovery import unattended_deadlines, unset_prices
 from vbflex.pipeline.situation import fresh_snapshot
 from vbflex.pipeline.workspace import Workspace
 from vbflex.store.arrays import latest_snapshot
@@ -56,37 +55,30 @@ def check_health(workspace: Workspace, now: datetime) -> Health:
         runs = session.exec(
             select(BiddingRun)
             .where(BiddingRun.ran_at <= now)
-            .order_by(col(BiddingRun.ran_at).desc())
+            .order_by(col(BiddingRun.ran_at).desc(), col(BiddingRun.id))
             .limit(_LAST_RUNS)
         )
-        problems = [alert.message for alert in alerts]
-        if isinstance(reason := fresh_snapshot(session, workspace, now), str) and all(
-            a.kind != "stale_snapshot" for a in alerts
-        ):
-            problems.append(reason)
-        passed = deadlines_between(workspace.markets, now - PERIOD, now)
-        if (idle := [d for d in passed if not finished_run(session, d)]) and not any(
-            gate.has_bids for gate in gates if not gate.deadline.daily
-        ):
+        problems = [alert.message for alert in alerts if alert.kind != "unset_prices"]
+        snapshot = fresh_snapshot(session, workspace, now)
+        if isinstance(snapshot, str) and all(alert.cause != "stale_snapshot:" for alert in alerts):
+            problems.append(snapshot)
+        bidding_again = any(gate.has_bids for gate in gates if not gate.deadline.daily)
+        if (idle := unattended_deadlines(session, workspace, now - PERIOD, now)) and not bidding_again:
             problems.append(
                 f"Nothing was bid for the {idle[-1].market} gate at "
                 f"{local_text(idle[-1].at)}. Is `vbflex serve` running?"
             )
-        return Health(
-            gates,
-            list(runs),
-            input_ages(session, workspace, now),
-            alerts,
-            problems + _unset_prices(workspace),
-        )
+        problems += unset_prices(workspace).values()
+        return Health(gates, list(runs), input_ages(session, workspace, now), alerts, problems)
 
 
 def input_ages(session: Session, workspace: Workspace, now: datetime) -> list[Input]:
     """Observations and prices are optional, so only those that once arrived can be stale."""
 
     def aged(name: str, newest: datetime | None, limit_min: float, required: bool = False) -> Input:
-        age_min = None if newest is None else max(0, minutes_between(newest, now))
-        return Input(name, newest, age_min, required if age_min is None else age_min > limit_min)
+        if newest is None:
+            return Input(name, None, None, stale=required)
+        return Input(name, newest, max(0, minutes_between(newest, now)), now - newest > limit_min * MINUTE)
 
     snapshot = latest_snapshot(session, now + MINUTE)
     priced = session.exec(select(func.max(Price.start)).where(Price.series == "day_ahead")).one()
@@ -114,14 +106,3 @@ def _next_deadlines(workspace: Workspace, now: datetime) -> list[Deadline]:
     ]
     soonest = {(deadline.market, deadline.product): deadline for deadline in daily}
     return sorted([*next_gates(workspace.markets, now), *soonest.values()], key=lambda deadline: deadline.at)
-
-
-def _unset_prices(workspace: Workspace) -> list[str]:
-    problems = []
-    for market, rules in workspace.markets.items():
-        for product in rules.products:
-            try:
-                configured_prices(workspace, market, product)
-            except InputError as error:
-                problems.append(str(error))
-    return problems

@@ -33,11 +33,14 @@ class Imported:
     warnings: tuple[str, ...]
 
 
-def import_snapshot(workspace: Workspace, source: Source, now: datetime) -> Snapshot:
+def import_snapshot(
+    workspace: Workspace, source: Source, now: datetime, arrived_at: datetime | None = None
+) -> Snapshot:
+    """`arrived_at` is for a file that had to wait: without `measured_at`, it is as old as its arrival."""
     fleet = read_fleet(source, zone=workspace.settings.timezone, now=now)
     site_numbers(fleet, workspace.settings.site_names)
     with workspace.database.writing() as session:
-        return save_snapshot(session, fleet, _name(source), now)
+        return save_snapshot(session, fleet, _name(source), arrived_at or now)
 
 
 def import_observations(workspace: Workspace, source: Source, now: datetime) -> Imported:

@@ -1,16 +1,19 @@
 """Takes in the files that arrive in `inbox/`. What a file is, is told from its content."""
 
 import hashlib
+import logging
+import os
+import re
 import signal
 import sys
 import time
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 from itertools import count
 from pathlib import Path
 
-from vbflex.errors import InputError
+from vbflex.errors import InputError, VbflexError
 from vbflex.files import write_atomically
 from vbflex.fleet.reading import FLEET_COLUMNS
 from vbflex.markets.documents.answer_files import looks_like_results
@@ -26,10 +29,13 @@ from vbflex.tables.reading import open_sheet
 from vbflex.tables.sources import load
 from vbflex.weather.reading import WEATHER_COLUMNS
 
+logger = logging.getLogger("vbflex.inbox")
+
 _UNFINISHED_SUFFIXES = (".tmp", ".part", ".partial", ".filepart", ".crdownload", ".swp")
 _LINE_BASED = (".csv", ".tsv", ".txt")
 _QUIET_S = 2.0
 _PATIENCE_S = 60.0  # for a file that looks cut short
+_NAME_BYTES = 200
 _PRICE_COLUMNS = tuple(
     Column(name, "number", "eur_mwh") for name in ("price", "precio", "value", "valor", *SERIES)
 )
@@ -44,53 +50,64 @@ class Arrival:
 
 def take_in(workspace: Workspace, now: datetime) -> list[Arrival]:
     """Import each finished file, oldest first, and move it to `done/`, or with its reason to `rejected/`."""
+    arrivals: list[Arrival] = []
     with workspace.exclusive("importing"):
-        arrivals = [
-            arrival
-            for path in _finished_files(workspace.folder("inbox"))
-            if (arrival := _take(workspace, path, now))
-        ]
-    if rejected := [arrival for arrival in arrivals if arrival.outcome == "rejected"]:
-        report(workspace, "bad_file", f"A file was moved to inbox/rejected. {rejected[0].detail}", now)
-    elif arrivals:
-        report(workspace, "bad_file", None, now)
+        for path, seen in _finished_files(workspace.folder("inbox")):
+            # Of two snapshots that state no time, the later one must be the newer.
+            order = timedelta(microseconds=sum(arrival.outcome == "snapshot" for arrival in arrivals))
+            if arrival := _take(workspace, path, seen, now + order):
+                arrivals.append(arrival)
     return arrivals
 
 
-def _take(workspace: Workspace, path: Path, now: datetime) -> Arrival | None:
+def _take(workspace: Workspace, path: Path, seen: os.stat_result, now: datetime) -> Arrival | None:
+    name, line_based = path.name.encode(errors="replace").decode(), path.suffix.lower() in _LINE_BASED
+    may_grow = _age_s(seen) < _PATIENCE_S
     try:
-        upload = Upload(path.name, load(path).content)
-        if (
-            not _ends_a_line(upload.content)
-            and path.suffix.lower() in _LINE_BASED
-            and _age_s(path) < _PATIENCE_S
-        ):
+        upload = Upload(name, load(path).content)
+        if not _unchanged(path, seen) or (may_grow and line_based and not _ends_a_line(upload.content)):
             return None
-        digest = hashlib.sha256(upload.content).hexdigest()
-        with workspace.database.reading() as session:
-            repeated = session.get(Intake, digest) is not None
-        arrival = Arrival(path.name, "repeated") if repeated else _import(workspace, upload, now)
+        arrival = _import_once(workspace, upload, now, _arrival_time(seen, now))
     except InputError as error:
-        if not path.exists() or (
-            _age_s(path) < _PATIENCE_S and (path.suffix.lower() not in _LINE_BASED or not path.stat().st_size)
-        ):
+        if may_grow and not (line_based and seen.st_size):
             return None
-        target = _free_name(workspace.folder("inbox/rejected") / path.name)
-        write_atomically(
-            target.with_name(f"{target.name[:200]}.reason.txt"), f"{error}\n".encode(errors="replace")
-        )
-        path.replace(target)
-        return Arrival(path.name, "rejected", str(error))
-    if not repeated:
-        with workspace.database.writing() as session:
-            session.add(
-                Intake(digest=digest, name=path.name.encode(errors="replace").decode(), received_at=now)
-            )
-    path.replace(_free_name(workspace.folder("inbox/done") / path.name))
+        arrival = Arrival(name, "rejected", str(error))
+    except (VbflexError, OSError):
+        raise  # the database or the disk is at fault, and the file can wait
+    except Exception as error:  # left in the inbox, this file would stop every run
+        logger.exception("%s could not be imported.", name)
+        arrival = Arrival(name, "rejected", f"{name} could not be imported: {error!r}.")
+    _file_away(workspace, path, seen, arrival, now)
     return arrival
 
 
-def _import(workspace: Workspace, upload: Upload, now: datetime) -> Arrival:
+def _file_away(
+    workspace: Workspace, path: Path, seen: os.stat_result, arrival: Arrival, now: datetime
+) -> None:
+    rejected = arrival.outcome == "rejected"
+    problem = f"A file was moved to inbox/rejected. {arrival.detail}" if rejected else None
+    # Names that differ only in their digits are one feed, whose alert ends with its next good file.
+    report(workspace, "bad_file", problem, now, subject=re.sub(r"\d+", "#", arrival.name))
+    target = _free_name(workspace.folder("inbox/rejected" if rejected else "inbox/done"), arrival.name)
+    if rejected:
+        reason = f"{arrival.detail}\n".encode(errors="replace")
+        write_atomically(target.with_name(f"{target.name}.reason.txt"), reason)
+    if _unchanged(path, seen):  # else a newer file has taken its name, and is still to be read
+        path.replace(target)
+
+
+def _import_once(workspace: Workspace, upload: Upload, now: datetime, arrived_at: datetime) -> Arrival:
+    digest = hashlib.sha256(upload.content).hexdigest()
+    with workspace.database.reading() as session:
+        if session.get(Intake, digest):
+            return Arrival(upload.name, "repeated")
+    arrival = _import(workspace, upload, now, arrived_at)
+    with workspace.database.writing() as session:
+        session.add(Intake(digest=digest, name=upload.name, received_at=now))
+    return arrival
+
+
+def _import(workspace: Workspace, upload: Upload, now: datetime, arrived_at: datetime) -> Arrival:
     if looks_like_results(upload):
         unknown = import_results(workspace, upload, now, f"inbox/{upload.name}").unknown
         return Arrival(upload.name, "results", f"unknown ids: {', '.join(unknown)}" if unknown else "")
@@ -99,7 +116,8 @@ def _import(workspace: Workspace, upload: Upload, now: datetime) -> Arrival:
     header = open_sheet(upload, (*FLEET_COLUMNS, *WEATHER_COLUMNS, *_PRICE_COLUMNS)).header
     priced = Headers(_PRICE_COLUMNS).score(header)
     if Headers(identity).score(header) > priced:
-        return Arrival(upload.name, "snapshot", " ".join(import_snapshot(workspace, upload, now).warnings))
+        snapshot = import_snapshot(workspace, upload, now, arrived_at)
+        return Arrival(upload.name, "snapshot", " ".join(snapshot.warnings))
     if Headers(temperature).score(header):
         return Arrival(
             upload.name, "observations", " ".join(import_observations(workspace, upload, now).warnings)
@@ -107,30 +125,31 @@ def _import(workspace: Workspace, upload: Upload, now: datetime) -> Arrival:
     if priced:
         return Arrival(upload.name, "prices", " ".join(import_prices(workspace, upload).warnings))
     raise InputError(
-        f"{upload.name}: its header is not that of a snapshot (device_id, "
-        "kind), of observations (time, temp_air_c), "
-        "of results (bid_id, outcome) or of prices (time, series, price)."
+        f"{upload.name}: its header is not that of a snapshot (device_id, kind), of observations "
+        "(time, temp_air_c), of results (bid_id, outcome) or of prices (time, series, price)."
     )
 
 
-def _finished_files(inbox: Path) -> list[Path]:
+def _finished_files(inbox: Path) -> list[tuple[Path, os.stat_result]]:
     """The files that nobody has open for writing, and that have been quiet for a moment."""
+    found = []
+    for path in inbox.iterdir():
+        if not path.name.startswith((".", "~")) and path.suffix.lower() not in _UNFINISHED_SUFFIXES:
+            with suppress(FileNotFoundError):
+                found += [(path, path.stat())] if path.is_file() else []
+    time.sleep(max([0.0, *(_QUIET_S - _age_s(seen) for _, seen in found)]))
+    finished = [
+        (path, seen) for path, seen in found if _unchanged(path, seen) and not _open_for_writing(path)
+    ]
+    return sorted(finished, key=lambda file: (file[1].st_mtime_ns, file[0]))
 
-    def look() -> dict[Path, tuple[float, int]]:
-        found = {}
-        for path in inbox.iterdir():
-            if not path.name.startswith((".", "~")) and path.suffix.lower() not in _UNFINISHED_SUFFIXES:
-                with suppress(FileNotFoundError):
-                    if path.is_file():
-                        found[path] = (path.stat().st_mtime, path.stat().st_size)
-        return found
 
-    before = look()
-    time.sleep(min(_QUIET_S, max([0.0, *(_QUIET_S - _age_s(path) for path in before)])))
-    return sorted(
-        (p for p, seen in look().items() if before.get(p) == seen and not _open_for_writing(p)),
-        key=lambda p: (before[p], p),
-    )
+def _unchanged(path: Path, seen: os.stat_result) -> bool:
+    try:
+        now = path.stat()
+    except FileNotFoundError:
+        return False
+    return (now.st_ino, now.st_size, now.st_mtime_ns) == (seen.st_ino, seen.st_size, seen.st_mtime_ns)
 
 
 def _open_for_writing(path: Path) -> bool:
@@ -141,9 +160,8 @@ def _open_for_writing(path: Path) -> bool:
 
     try:
         with path.open("rb") as file:
-            fcntl.fcntl(
-                file, fcntl.F_SETSIG, signal.SIGURG
-            )  # a broken lease would otherwise kill this process
+            # A broken lease would otherwise kill this process.
+            fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)
             fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
     except OSError as error:
         return isinstance(error, BlockingIOError)
@@ -154,15 +172,20 @@ def _ends_a_line(content: bytes) -> bool:
     return content.rstrip(b"\0").endswith((b"\n", b"\r"))
 
 
-def _age_s(path: Path) -> float:
+def _age_s(seen: os.stat_result) -> float:
     """By the file system's clock, which `--now` does not move."""
-    try:
-        return abs(time.time() - path.stat().st_mtime)
-    except FileNotFoundError:
-        return 0.0
+    return abs(time.time() - seen.st_mtime)
 
 
-def _free_name(path: Path) -> Path:
+def _arrival_time(seen: os.stat_result, now: datetime) -> datetime:
+    """A file that lay here through an outage is not fresh. A copy can keep its date, but not its change time."""
+    waited_s = time.time() - seen.st_ctime
+    return now - timedelta(seconds=waited_s) if waited_s > _PATIENCE_S else now
+
+
+def _free_name(folder: Path, name: str) -> Path:
+    """Short enough to take a suffix. A feed that reuses one name gets a count after it."""
+    path = folder / name.encode()[-_NAME_BYTES:].decode(errors="ignore")
     return next(
-        name for n in count() if not (name := path.with_stem(f"{path.stem}-{n}") if n else path).exists()
+        free for n in count() if not (free := path.with_stem(f"{path.stem}-{n}") if n else path).exists()
     )

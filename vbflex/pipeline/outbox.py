@@ -119,13 +119,18 @@ def dispatching(workspace: Workspace, now: datetime) -> Iterator[Dispatcher]:
             _release(workspace, now)
 
 
+def staged_files(workspace: Workspace) -> list[Path]:
+    return sorted(workspace.folder("outbox").glob(f".*{_STAGED}"))
+
+
 def _release(workspace: Workspace, now: datetime) -> None:
     outbox = workspace.folder("outbox")
     staged: dict[str, list[Path]] = defaultdict(list)
-    for path in sorted(outbox.glob(f".*{_STAGED}")):
+    for path in staged_files(workspace):
         staged[path.name.split(".")[1]].append(path)
     for name, paths in staged.items():
-        with workspace.database.reading() as session:
+        # As a writer, which waits for the commit that a dead client may have left with PostgreSQL.
+        with workspace.database.writing() as session:
             dispatch = session.get(Dispatch, name)
         # If one format has left, the bids have been sent, and the other formats follow it however late.
         untouched = len(paths) >= len(set(workspace.settings.outbox.formats))

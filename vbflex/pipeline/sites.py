@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from vbflex.errors import ServiceError
+from vbflex.errors import InputError, ServiceError
 from vbflex.files import write_atomically
 from vbflex.markets.outlook import SiteWeather
 from vbflex.pipeline.alerts import report
@@ -93,7 +93,7 @@ def _open_meteo(workspace: Workspace, site: Site, now: datetime) -> tuple[DatedS
         )
         if not _covers(series, now):
             raise ServiceError(f"Open-Meteo's forecast does not cover the next {_FORECAST_REACH_H} hours.")
-    except ServiceError as error:
+    except (ServiceError, InputError) as error:
         if usable:
             return (
                 cached,

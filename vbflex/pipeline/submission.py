@@ -8,7 +8,7 @@ from sqlmodel import col
 from vbflex.markets.terms import Status
 from vbflex.pipeline.alerts import clear_alert, raise_alert
 from vbflex.pipeline.lifecycle import SYSTEM, RefusedChangeError, move
-from vbflex.pipeline.outbox import Dispatcher, dispatching
+from vbflex.pipeline.outbox import Dispatcher, dispatching, staged_files
 from vbflex.pipeline.workspace import Workspace
 from vbflex.store.bids import latest_revision, select_bids
 from vbflex.store.tables import Bid
@@ -24,13 +24,7 @@ def submit(workspace: Workspace, now: datetime, due_by: datetime | None = None) 
         for bid in waiting:
             if now >= bid.gate:
                 move(session, bid, Status.EXPIRED, now, SYSTEM, f"its gate closed at {local_text(bid.gate)}")
-        due = [
-            b
-            for b in waiting
-            if now < b.gate
-            and _may_be_sent(workspace, b)
-            and (due_by is None or (b.first_due or b.gate) <= due_by)
-        ]
+        due = [bid for bid in waiting if _is_due(workspace, bid, now, due_by)]
         broken = _send(dispatcher, due)
         _cancel_outgrown(workspace, dispatcher, now)
         if late:
@@ -45,6 +39,18 @@ def submit(workspace: Workspace, now: datetime, due_by: datetime | None = None) 
         elif due:
             clear_alert(session, "invalid_bid", now)
         return dispatcher.bids
+
+
+def anything_due(workspace: Workspace, now: datetime, due_by: datetime) -> bool:
+    """Whether `submit` would send a bid, or finish a submission that was interrupted."""
+    with workspace.database.reading() as session:
+        waiting = session.exec(select_bids(statuses=(Status.PROPOSED, Status.APPROVED))).all()
+    return any(_is_due(workspace, bid, now, due_by) for bid in waiting) or bool(staged_files(workspace))
+
+
+def _is_due(workspace: Workspace, bid: Bid, now: datetime, due_by: datetime | None) -> bool:
+    in_time = now < bid.gate and (due_by is None or (bid.first_due or bid.gate) <= due_by)
+    return in_time and _may_be_sent(workspace, bid)
 
 
 def _may_be_sent(workspace: Workspace, bid: Bid) -> bool:

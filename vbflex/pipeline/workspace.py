@@ -21,6 +21,8 @@ SETTINGS_FILE = "vbflex.toml"
 DATABASE_FILE = "vbflex.db"
 ADDRESSES_FILE = "addresses.json"
 
+_SQLITE = "sqlite:///"
+
 
 class Workspace:
     """Cheap to open, so that each step can see the settings as they are now."""
@@ -56,7 +58,10 @@ class Workspace:
 
     @cached_property
     def database(self) -> Database:
-        return open_database(self.settings.database_url or f"sqlite:///{self.root / DATABASE_FILE}")
+        url = self.settings.database_url or f"{_SQLITE}{DATABASE_FILE}"
+        return open_database(
+            f"{_SQLITE}{self.root / url.removeprefix(_SQLITE)}" if url.startswith(_SQLITE) else url
+        )
 
     def folder(self, name: str) -> Path:
         """`inbox`, `outbox`, `cache`, `locks` and the like, made on first use."""
@@ -69,6 +74,13 @@ class Workspace:
             return dict(json.loads((self.root / ADDRESSES_FILE).read_bytes()))
         except (OSError, ValueError):
             return {}
+
+    def is_busy(self, activity: str) -> bool:
+        try:
+            with self.exclusive(activity, wait_s=0):
+                return False
+        except VbflexError:
+            return True
 
     @contextmanager
     def exclusive(self, activity: str, wait_s: float = 3600) -> Iterator[None]:

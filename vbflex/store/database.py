@@ -14,6 +14,7 @@ from vbflex.store.schema import bring_up_to_date
 
 _WRITER_LOCK = 0x7662666C6578
 _WAIT_S = 120
+_PERMISSION_DENIED = "42501"
 
 
 class Database:
@@ -21,9 +22,8 @@ class Database:
 
     def __init__(self, url: URL) -> None:
         self.file = Path(url.database or "") if url.get_backend_name() == "sqlite" else None
-        self.name = str(self.file or url.render_as_string(hide_password=True))
-        # Without a pool no connection outlives its transaction, so a restarted server or a restored file is
-        # found.
+        self.name = str(self.file or url.set(drivername="postgresql", query={}).render_as_string())
+        # Without a pool, a restarted server or a restored file is found by the next transaction.
         options = {"timeout": _WAIT_S} if self.file else {"connect_timeout": 10}
         self.engine = create_engine(url, poolclass=NullPool, connect_args=options)
         if self.file:
@@ -55,14 +55,17 @@ class Database:
                 if self.file:
                     connection.exec_driver_sql("BEGIN IMMEDIATE" if write else "BEGIN")
                 elif write:
-                    connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_WRITER_LOCK})")
+                    connection.exec_driver_sql(
+                        f"SET LOCAL lock_timeout = '{_WAIT_S}s'; SELECT pg_advisory_xact_lock({_WRITER_LOCK})"
+                    )
                 else:
                     connection.exec_driver_sql("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
                 yield connection
-        except (IntegrityError, ProgrammingError):
-            raise  # a defect, not a fault of the database
         except DatabaseError as error:
-            cause = str(error.orig).strip().splitlines()[0]
+            denied = getattr(error.orig, "sqlstate", None) == _PERMISSION_DENIED
+            if isinstance(error, IntegrityError | ProgrammingError) and not denied:
+                raise  # a defect, not a fault of the database
+            cause = str(error.orig).strip().partition("\n")[0].rstrip(".")
             hint = " The disk may be full." if "disk I/O" in cause else ""
             raise VbflexError(
                 f"The database {self.name} failed: {cause}.{hint} This step changed nothing."
