@@ -1,0 +1,201 @@
+"""The HTTP API, version 1."""
+
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any, TypeVar
+
+from anyio import to_thread
+from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
+from fastapi.security import HTTPBearer
+from sqlmodel import col, or_, select
+from starlette.datastructures import UploadFile
+
+from vbflex.console import schemas
+from vbflex.console.bids import Format, download
+from vbflex.console.state import Day, Name, Visit, Visiting
+from vbflex.console.uploads import file_name
+from vbflex.errors import InputError, VbflexError
+from vbflex.markets.terms import Direction, Status
+from vbflex.pipeline import review
+from vbflex.pipeline.export import OFFERED, export_bids
+from vbflex.pipeline.imports import Imported, import_observations, import_snapshot
+from vbflex.pipeline.records import bid_details, bid_record, delivery_record
+from vbflex.pipeline.results import ResultsReport, import_results
+from vbflex.store.bids import audit_trail, find_bid, select_bids
+from vbflex.store.deliveries import select_deliveries, stored_minutes
+from vbflex.store.overview import bids_after
+from vbflex.store.tables import Bid, BiddingRun, Delivery
+from vbflex.tables import Upload
+
+health = APIRouter()
+# The guard checks the token. This only puts it in the description.
+_BEARER = HTTPBearer(auto_error=False, description="From `vbflex users token create NAME`.")
+router = APIRouter(
+    prefix="/api/v1",
+    dependencies=[Depends(_BEARER)],
+    responses={"4XX": {"model": schemas.Failure, "description": "Refused. Nothing was changed."}},
+    generate_unique_id_function=lambda route: route.name,
+)
+
+Limit = Annotated[int, Query(ge=1, le=1000)]
+Stored = TypeVar("Stored")
+
+_BYTES = {"type": "string", "format": "binary"}
+_FILE_BODY: dict[str, Any] = {
+    "requestBody": {
+        "required": True,
+        "content": {
+            "application/octet-stream": {"schema": _BYTES},
+            "multipart/form-data": {"schema": {"type": "object", "properties": {"file": _BYTES}}},
+        },
+    }
+}
+
+
+@health.get("/healthz", operation_id="health")
+def check_alive(visit: Visiting) -> dict[str, str]:
+    """Whether the console runs and can read its database. It needs no token."""
+    try:
+        with visit.workspace.database.reading() as session:
+            session.exec(select(Bid.id).limit(1)).first()
+    except VbflexError:
+        raise HTTPException(503, "The database cannot be read. `vbflex status` says why.") from None
+    return {"status": "ok"}
+
+
+@router.post("/snapshots", openapi_extra=_FILE_BODY, response_model=schemas.Snapshot)
+async def post_snapshot(request: Request, visit: Visiting) -> object:
+    """Store a fleet snapshot, in any format that `vbflex fleet import` reads."""
+    return await _imported(request, visit, lambda file: import_snapshot(visit.workspace, file, visit.now))
+
+
+@router.post("/observations", openapi_extra=_FILE_BODY)
+async def post_observations(request: Request, visit: Visiting) -> Imported:
+    """Store measured outdoor temperatures."""
+    return await _imported(request, visit, lambda file: import_observations(visit.workspace, file, visit.now))
+
+
+@router.post("/results", openapi_extra=_FILE_BODY)
+async def post_results(request: Request, visit: Visiting) -> ResultsReport:
+    """Record awards, activations and refusals. Ids that were never bid here come back in `unknown`."""
+    return await _imported(
+        request, visit, lambda file: import_results(visit.workspace, file, visit.now, visit.actor)
+    )
+
+
+@router.get("/bids", response_model=schemas.BidPage)
+def list_bids(
+    visit: Visiting,
+    day: Day | None = None,
+    market: Name | None = None,
+    direction: Direction | None = None,
+    status: Status | None = None,
+    after: Name | None = None,
+    limit: Limit = 100,
+) -> object:
+    """Every revision, in the order of period and id. `day` is the day of delivery in Madrid."""
+    if market and market not in type(visit.workspace.settings.markets).model_fields:
+        raise InputError(f"There is no market {market!r}. Choose from {', '.join(visit.workspace.rules)}.")
+    query = select_bids(day, market, direction, [status] if status else ())
+    with visit.workspace.database.reading() as session:
+        bids = bids_after(session, query, after, limit + 1)
+    return _page([bid_record(bid) for bid in bids], limit, "id")
+
+
+@router.get("/bids/{name}", response_model=schemas.BidDetails)
+def read_bid(visit: Visiting, name: str) -> object:
+    """A bid by its id, or its latest revision by its key, with what it was computed from and its history."""
+    with visit.workspace.database.reading() as session:
+        bid = find_bid(session, name)
+        return bid_details(bid, session.get_one(BiddingRun, bid.run_id), audit_trail(session, bid.key))
+
+
+@router.post("/decisions", response_model=schemas.ChangedBids)
+def decide_bids(visit: Visiting, asked: schemas.Decision) -> object:
+    """Approve or reject bids: all of them, or none."""
+    seen = {bid.id: bid.version for bid in asked.bids}
+    return _changed(review.decide(visit.workspace, seen, Status(asked.decision), visit.act(asked.reason)))
+
+
+@router.post("/bids/{name}/edit", response_model=schemas.ChangedBids)
+def edit_bid(visit: Visiting, name: str, asked: schemas.Edit) -> object:
+    """Change the price or the divisibility, or lower the volume. The answer holds the new revision."""
+    terms = asked.model_dump(include={"price", "volume_mw", "divisible"})
+    return _changed([review.edit(visit.workspace, name, asked.version, visit.act(asked.reason), **terms)])
+
+
+@router.post("/bids/{name}/send", response_model=schemas.ChangedBids)
+def send_bid(visit: Visiting, name: str, asked: schemas.Action | None = None) -> object:
+    """Approve a bid and put it in the outbox now."""
+    asked = asked or schemas.Action()
+    return _changed([review.send_now(visit.workspace, name, asked.version, visit.act(asked.reason))])
+
+
+@router.post("/bids/{name}/withdraw", response_model=schemas.ChangedBids)
+def withdraw_bid(visit: Visiting, name: str, asked: schemas.Action | None = None) -> object:
+    """Cancel a submitted bid."""
+    asked = asked or schemas.Action()
+    return _changed([review.withdraw(visit.workspace, name, asked.version, visit.act(asked.reason))])
+
+
+@router.get("/export", response_class=Response, responses={200: {"content": {"*/*": {"schema": _BYTES}}}})
+def export_day(
+    visit: Visiting,
+    format: Format,
+    day: Day,
+    market: Name | None = None,
+    direction: Direction | None = None,
+    status: Status | None = None,
+) -> Response:
+    """A copy of a day's offers. It sends nothing. Several documents come as one zip archive."""
+    scope: dict[str, Any] = {"market": market, "direction": direction, "statuses": [status] if status else ()}
+    return download(export_bids(visit.workspace, format, visit.now, day=day, **scope))
+
+
+@router.get("/deliveries", response_model=schemas.DeliveryPage)
+def list_deliveries(
+    visit: Visiting, day: Day | None = None, after: Name | None = None, limit: Limit = 100
+) -> object:
+    """Simulated deliveries, in the order of start and bid id."""
+    query = select_deliveries(day).limit(limit + 1)
+    with visit.workspace.database.reading() as session:
+        if after:
+            if (last := session.get(Delivery, after)) is None:
+                raise InputError("`after` names no delivery. Pass the `next` of the page before.")
+            later = or_(col(Delivery.start) > last.start, col(Delivery.bid_id) > last.bid_id)
+            query = query.where(Delivery.start >= last.start, later)
+        return _page([delivery_record(*row) for row in session.exec(query)], limit, "bid_id")
+
+
+@router.get("/deliveries/{name}", response_model=schemas.DeliveryDetails)
+def read_delivery(visit: Visiting, name: str) -> object:
+    """One bid's simulated delivery, with the whole fleet's minutes during it."""
+    with visit.workspace.database.reading() as session:
+        bid = find_bid(session, name)
+        if (delivery := session.get(Delivery, bid.id)) is None:
+            raise HTTPException(404, f"Bid {bid.id} has no delivery.")
+        minutes = stored_minutes(session, delivery.start, delivery.end)
+    return delivery_record(delivery, bid) | {"minutes": minutes}
+
+
+async def _imported(request: Request, visit: Visit, store: Callable[[Upload], Stored]) -> Stored:
+    """The file is the body itself, or a form's field `file`."""
+    if request.headers.get("content-type", "").lower().startswith("multipart/form-data"):
+        async with request.form(max_files=1, max_fields=10) as form:
+            if not isinstance(file := form.get("file"), UploadFile):
+                raise InputError("The form has no file in the field `file`.")
+            upload = Upload(file_name(file.filename), await file.read())
+    else:
+        upload = Upload("upload", await request.body())
+    return await to_thread.run_sync(store, upload, limiter=visit.console.importing)
+
+
+def _page(records: list[dict[str, Any]], limit: int, identity: str) -> dict[str, Any]:
+    return {"items": records[:limit], "next": records[limit - 1][identity] if records[limit:] else None}
+
+
+def _changed(bids: Sequence[Bid]) -> dict[str, Any]:
+    warnings = {bid.id: review.price_warning(bid) for bid in bids if bid.status in OFFERED}
+    return {
+        "bids": [bid_record(bid) for bid in bids],
+        "warnings": [f"{name}: {warning}" for name, warning in warnings.items() if warning],
+    }

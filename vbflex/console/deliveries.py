@@ -1,0 +1,49 @@
+"""The Deliveries page: one activation minute by minute, its day, and the weeks before."""
+
+from fastapi import APIRouter, Response
+
+from vbflex.console.charts import history_chart, tracking_chart
+from vbflex.console.rendering import render
+from vbflex.console.state import Day, Name, Visiting
+from vbflex.markets.calendar import local_day
+from vbflex.store.deliveries import select_deliveries, stored_minutes
+from vbflex.store.overview import cash_by_kind, daily_totals, nearest_day
+from vbflex.store.tables import Delivery
+from vbflex.times import MINUTE, PERIOD
+
+router = APIRouter()
+
+HISTORY_DAYS = 28
+
+_AFTERMATH = 60 * MINUTE
+
+
+@router.get("/deliveries")
+def deliveries_page(visit: Visiting, day: Day | None = None, bid: Name | None = None) -> Response:
+    today, risk = local_day(visit.now), visit.workspace.settings.prediction.risk
+    with visit.workspace.database.reading() as session:
+        asked = session.get(Delivery, bid) if bid else None
+        shown = local_day(asked.start) if asked else day or nearest_day(session, Delivery, today)
+        rows = session.exec(select_deliveries(shown)).all()[::-1]
+        chosen, its_bid = next((row for row in rows if row[0] is asked), rows[0] if rows else (None, None))
+        minutes = stored_minutes(session, chosen.start - PERIOD, chosen.end + _AFTERMATH) if chosen else []
+        history, cash = daily_totals(session, shown, HISTORY_DAYS, risk), cash_by_kind(session, shown)
+    rebound = [m.deviation_kw for m in minutes if chosen and m.time >= chosen.end and m.request_kw is None]
+    active = [totals for totals in history if totals.activations or totals.cash_eur]
+    return render(
+        visit,
+        "deliveries.html",
+        day=shown,
+        fell_back=not (day or asked) and shown != today,
+        rows=rows,
+        chosen=chosen,
+        its_bid=its_bid,
+        minutes=minutes,
+        rebound=rebound,
+        tracking=tracking_chart(minutes, chosen) if chosen and minutes else None,
+        totals=history[-1],
+        cash=cash,
+        days=HISTORY_DAYS,
+        active=active,
+        history=history_chart(history) if active else None,
+    )

@@ -1,0 +1,50 @@
+"""How errors leave the console: as JSON from the API, and as a page elsewhere."""
+
+from dataclasses import asdict
+from http import HTTPStatus
+
+from fastapi import Request
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import JSONResponse, Response
+from starlette.exceptions import HTTPException
+
+from vbflex.console.rendering import render
+from vbflex.errors import InputError
+from vbflex.pipeline.lifecycle import ConflictError
+from vbflex.store.bids import UnknownBidError
+from vbflex.tables import TableError
+
+_STATUSES = ((UnknownBidError, 404), (ConflictError, 409), (InputError, 422))
+
+
+def is_api(request: Request) -> bool:
+    return bool(request.scope["path"].startswith(("/api/", "/healthz")))
+
+
+def failure(request: Request, status: int, message: str, **more: object) -> Response:
+    if is_api(request):
+        headers = {"WWW-Authenticate": "Bearer"} if status == 401 else None
+        return JSONResponse({"detail": message, **more}, status, headers)
+    visit, title = getattr(request.state, "visit", None), HTTPStatus(status).phrase.capitalize()
+    return render(visit, "failure.html", status, title=title, message=message)
+
+
+def answer_error(request: Request, error: Exception) -> Response:
+    if isinstance(error, HTTPException):
+        message = "There is nothing at this address." if error.detail == "Not Found" else error.detail
+        response = failure(request, error.status_code, message)
+        response.headers.update(error.headers or {})
+        return response
+    if isinstance(error, RequestValidationError):
+        return failure(request, 422, " ".join(map(_sentence, error.errors()[:5])))
+    if isinstance(error, TableError):
+        problems = [asdict(problem) for problem in error.problems]
+        return failure(request, 422, str(error), problems=problems, total=error.total)
+    status = next((status for kind, status in _STATUSES if isinstance(error, kind)), 503)
+    return failure(request, status, str(error))
+
+
+def _sentence(error: dict[str, object]) -> str:
+    """Without the value itself, which could be a password."""
+    source, *path = error["loc"] if isinstance(error["loc"], tuple) else ("request",)
+    return f"{ascii('.'.join(map(str, path)) or source)[1:-1][:100]}: {error['msg']}."

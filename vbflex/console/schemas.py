@@ -1,0 +1,161 @@
+"""What the API takes and gives. These field names are public, and are those of the commands' `--json`."""
+
+from datetime import datetime
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+
+from vbflex.console.state import Name
+from vbflex.markets.terms import Direction, Product, Status
+from vbflex.pipeline.review import MAX_REASON_LENGTH
+from vbflex.tables import Problem
+from vbflex.times import MADRID
+
+Instant = Annotated[datetime, AfterValidator(lambda instant: instant.astimezone(MADRID))]
+Version = Annotated[
+    int | None,
+    Field(description="The version that you read. If the bid has changed since, the answer is 409."),
+]
+Next = Annotated[str | None, Field(description="Pass it as `after` for the next page. Null on the last.")]
+
+
+class Request(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, strict=True)
+
+
+class SeenBid(Request):
+    id: Name
+    version: Version = None
+
+
+class Decision(Request):
+    decision: Literal["approved", "rejected"]
+    bids: list[SeenBid] = Field(min_length=1, max_length=1000)
+    reason: str = Field("", max_length=MAX_REASON_LENGTH)
+
+
+class Action(Request):
+    version: Version = None
+    reason: str = Field("", max_length=MAX_REASON_LENGTH)
+
+
+class Edit(Action):
+    price: float | None = None
+    volume_mw: float | None = None
+    divisible: bool | None = None
+
+
+class Bid(BaseModel):
+    id: str
+    key: str = Field(description="What all revisions share.")
+    market: str
+    product: Product
+    revision: int
+    start: Instant
+    direction: Direction
+    guaranteed_kw: float
+    volume_mw: float
+    shortfall_kw: float
+    baseline_kw: float
+    price: float = Field(description="€/MWh for energy, €/MW for capacity.")
+    divisible: bool
+    direct: bool
+    links: list[str]
+    status: Status
+    reason: str
+    gate: Instant
+    first_due: Instant | None
+    created_at: Instant
+    submitted_at: Instant | None
+    awarded_mw: float | None
+    awarded_price: float | None
+    version: int
+
+
+class AuditRow(BaseModel):
+    bid_id: str
+    at: Instant
+    actor: str
+    old_status: Status | None
+    new_status: Status
+    reason: str
+
+
+class BidDetails(Bid):
+    break_even_price: float
+    why: str
+    lead_min: int | None
+    outdoor_c: float | None
+    outdoor_range_c: list[float] | None
+    limited_by: list[str] | None
+    weather_source: str
+    notes: list[str]
+    assumptions: dict[str, Any]
+    snapshot_id: str | None
+    flow_run_id: str | None
+    audit: list[AuditRow]
+
+
+class BidPage(BaseModel):
+    items: list[Bid]
+    next: Next
+
+
+class ChangedBids(BaseModel):
+    bids: list[Bid]
+    warnings: list[str] = Field(description="One for each bid on offer that is expected to lose money.")
+
+
+class Delivery(BaseModel):
+    """How the simulated controller followed an activation. It is not a meter reading."""
+
+    bid_id: str
+    market: str
+    direction: Direction
+    start: Instant
+    end: Instant
+    requested_kw: float
+    max_abs_error_kw: float
+    rmse_kw: float
+    requested_kwh: float
+    energy_kwh: float
+    switches: int
+    comfort_excursion_c: float
+    delivered: bool
+
+
+class Minute(BaseModel):
+    """Powers other than the baseline are consumption minus baseline, so up is negative."""
+
+    time: Instant
+    baseline_kw: float
+    request_kw: float | None
+    deviation_kw: float
+    error_kw: float | None
+    lower_limit_kw: float
+    upper_limit_kw: float
+
+
+class DeliveryDetails(Delivery):
+    minutes: list[Minute]
+
+
+class DeliveryPage(BaseModel):
+    items: list[Delivery]
+    next: Next
+
+
+class Snapshot(BaseModel):
+    id: str
+    measured_at: Instant
+    synthetic: bool
+    devices: int
+    available_devices: int
+    rated_power_kw: float
+    warnings: list[str]
+
+
+class Failure(BaseModel):
+    detail: str
+    problems: list[Problem] = Field([], description="For a file: its first problems, by line.")
+    total: int | None = Field(None, description="For a file: how many problems it has.")

@@ -1,0 +1,97 @@
+// Conveniences for forms. The server checks everything again, and every form works without them.
+"use strict";
+
+const pickBoxes = () => [...document.querySelectorAll("input[type=checkbox][name=bid]")];
+
+function showSelection(remark = "") {
+  const count = document.getElementById("picked");
+  if (!count) return;
+  const boxes = pickBoxes();
+  const picked = boxes.filter((box) => box.checked).length;
+  const all = document.getElementById("pick-all");
+  if (all) Object.assign(all, { checked: picked === boxes.length, indeterminate: picked > 0 && picked < boxes.length });
+  count.textContent = `${picked ? `${picked} of ${boxes.length} selected.` : "Select bids to decide."} ${remark}`;
+  for (const button of count.form.querySelectorAll("[name=decision]")) button.disabled = !picked;
+}
+
+// A box's value holds the bid's version, so a bid that changed meanwhile is never left selected.
+function restoreSelection(values) {
+  const kept = pickBoxes().filter((box) => (box.checked = values.includes(box.value)));
+  const lost = values.length - kept.length;
+  if (lost) document.body.dataset.remark = `${lost} changed meanwhile and ${lost > 1 ? "were" : "was"} unselected.`;
+  showSelection(document.body.dataset.remark);
+}
+
+const selection = () => pickBoxes().filter((box) => box.checked).map((box) => box.value);
+
+function warnOfLoss() {
+  const price = document.getElementById("price");
+  if (!price) return;
+  const margin = (price.valueAsNumber - price.dataset.breakEven) * price.dataset.gain;
+  document.getElementById("loss").hidden = !(margin < 0);
+}
+
+// After a refusal the page comes back with what was typed.
+function restoreDraft() {
+  const draft = JSON.parse(sessionStorage.getItem("draft"));
+  sessionStorage.removeItem("draft");
+  if (draft?.path !== location.pathname || !document.querySelector("div.notice.refused")) return;
+  for (const [id, value] of draft.fields) {
+    const field = document.getElementById(id);
+    if (field) field[typeof value === "boolean" ? "checked" : "value"] = value;
+  }
+  restoreSelection(draft.selection);
+}
+
+let lastPicked = null;
+document.addEventListener("click", ({ target, shiftKey }) => {
+  const boxes = pickBoxes();
+  if (target.id === "pick-all") {
+    for (const box of boxes) box.checked = target.checked;
+  } else if (boxes.includes(target)) {
+    const ends = [boxes.findIndex((box) => box.id === lastPicked), boxes.indexOf(target)].sort((a, b) => a - b);
+    if (shiftKey && ends[0] >= 0) for (const box of boxes.slice(ends[0], ends[1] + 1)) box.checked = target.checked;
+    lastPicked = target.id;
+  } else return;
+  delete document.body.dataset.remark;
+  showSelection();
+});
+
+// Typing a date changes it at every digit, so a typed one waits for Enter.
+let typing = false;
+document.addEventListener("pointerdown", () => (typing = false));
+document.addEventListener("change", ({ target }) => {
+  if (target.dataset.maxMb) {
+    const tooLarge = target.files[0]?.size > target.dataset.maxMb * 1e6;
+    target.setCustomValidity(tooLarge ? `This file is larger than the limit of ${target.dataset.maxMb} MB.` : "");
+  }
+  if (target.form?.matches("[data-submit-on-change]") && !(typing && target.type === "date")) target.form.requestSubmit();
+});
+
+document.addEventListener("keydown", (event) => {
+  const { target, key } = event;
+  typing = true;
+  if (key === "Enter" && target.type === "date") target.form.requestSubmit();
+  const boxes = pickBoxes();
+  if (boxes.includes(target) && (key === "ArrowDown" || key === "ArrowUp")) {
+    event.preventDefault();
+    boxes[boxes.indexOf(target) + (key === "ArrowDown" ? 1 : -1)]?.focus();
+  }
+});
+
+document.addEventListener("submit", (event) => {
+  const { target: form, submitter } = event;
+  if (form.method !== "post") return;
+  // A second click would be told that the first had changed the bid.
+  const repeated = event.timeStamp - form.dataset.sentAt < 3000;
+  if (repeated || (submitter?.dataset.confirm && !confirm(submitter.dataset.confirm))) return event.preventDefault();
+  form.dataset.sentAt = event.timeStamp;
+  const fields = [...form.querySelectorAll("input[id]:not([type=file], [name=bid], #pick-all)")];
+  const typed = fields.map((field) => [field.id, field.type === "checkbox" ? field.checked : field.value]);
+  sessionStorage.setItem("draft", JSON.stringify({ path: location.pathname, fields: typed, selection: selection() }));
+});
+
+document.addEventListener("input", warnOfLoss);
+showSelection();
+restoreDraft();
+warnOfLoss();

@@ -1,0 +1,80 @@
+"""The forms that take a file."""
+
+from collections.abc import Callable
+from typing import Annotated, Literal
+
+from anyio import to_thread
+from fastapi import APIRouter, Depends, File, Response, UploadFile
+
+from vbflex.console.guard import require_csrf_token
+from vbflex.console.rendering import go_to
+from vbflex.console.state import Notice, Visit, Visiting
+from vbflex.errors import VbflexError
+from vbflex.pipeline.imports import import_observations, import_snapshot
+from vbflex.pipeline.results import import_results
+from vbflex.tables import TableError, Upload
+from vbflex.tables.problems import counted, listed, shown
+
+router = APIRouter(dependencies=[Depends(require_csrf_token)])
+
+Outcome = tuple[str, list[str]]  # what was stored, and any warnings
+
+
+def file_name(given: str | None) -> str:
+    """A name fit for messages and the database. It is never used as a path."""
+    last = (given or "").replace("\\", "/").rpartition("/")[2]
+    return "".join(filter(str.isprintable, last))[-100:] or "upload"
+
+
+def _snapshot(visit: Visit, upload: Upload) -> Outcome:
+    snapshot = import_snapshot(visit.workspace, upload, visit.now)
+    return f"a snapshot of {counted(snapshot.devices, 'device')}", snapshot.warnings
+
+
+def _observations(visit: Visit, upload: Upload) -> Outcome:
+    imported = import_observations(visit.workspace, upload, visit.now)
+    return counted(imported.rows, "observation"), list(imported.warnings)
+
+
+def _results(visit: Visit, upload: Upload) -> Outcome:
+    report = import_results(visit.workspace, upload, visit.now, visit.actor)
+    unknown = listed(map(shown, report.unknown), len(report.unknown))
+    return (
+        f"{report.awarded} awarded, {report.not_awarded} not awarded, "
+        f"{counted(report.activations, 'activation')}, {counted(report.refusals, 'refusal')}, "
+        f"{report.repeats} already known",
+        [*([f"These ids were never bid here: {unknown}."] if unknown else []), *report.notes],
+    )
+
+
+_IMPORTERS: dict[str, tuple[Callable[[Visit, Upload], Outcome], str]] = {
+    "snapshot": (_snapshot, "/fleet"),
+    "observations": (_observations, "/fleet"),
+    "results": (_results, "/bids"),
+}
+_MOST_WARNINGS = 10
+
+
+@router.post("/uploads/{kind}")
+async def upload(
+    visit: Visiting,
+    kind: Literal["snapshot", "observations", "results"],
+    file: Annotated[UploadFile, File()],
+) -> Response:
+    (importer, page), name = _IMPORTERS[kind], file_name(file.filename)
+    try:
+        stored, warnings = await to_thread.run_sync(
+            lambda: importer(visit, Upload(name, file.file.read())), limiter=visit.console.importing
+        )
+    except TableError as error:
+        some = f" These are the first {len(error.problems)}." if error.total > len(error.problems) else ""
+        text = f"{name} has {counted(error.total, 'problem')}, so nothing was stored.{some}"
+        visit.tell(Notice("refused", text, error.problems))
+    except VbflexError as error:
+        visit.tell(Notice("refused", str(error)))
+    else:
+        visit.tell(Notice("done", f"Imported {name}: {stored}."))
+        if warnings:
+            more = [f"And {len(warnings) - _MOST_WARNINGS:,} more."] if warnings[_MOST_WARNINGS:] else []
+            visit.tell(Notice("warning", "\n".join([*warnings[:_MOST_WARNINGS], *more])))
+    return go_to(page)

@@ -1,0 +1,127 @@
+"""What the console's pages ask. Each query reads a bounded stretch of an index, however long the history."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date, datetime
+from typing import Any
+
+import sqlalchemy as sa
+from sqlmodel import Session, col, func, select
+from sqlmodel.sql.expression import SelectOfScalar
+
+from vbflex.markets.calendar import DAY, local_day, local_instant
+from vbflex.markets.terms import Status
+from vbflex.store.bids import UNSENT, find_bid
+from vbflex.store.tables import Bid, BiddingRun, Delivery, LedgerEntry
+
+CHANGEABLE = (*UNSENT, Status.SUBMITTED)
+
+
+@dataclass(frozen=True)
+class DayTotals:
+    day: date
+    activations: int
+    delivered: int
+    energy_kwh: float
+    promised: float  # how many deliveries the bids promised: the sum of 1 − risk
+    cash_eur: float
+    synthetic: bool  # some of the money comes from made-up or assumed prices
+
+
+def nearest_day(session: Session, table: type[Bid] | type[Delivery], today: date) -> date:
+    """Today if it has rows or none has; else the latest earlier day that has, else the first later one."""
+    end = local_instant(today + DAY)
+    start = (
+        session.exec(select(func.max(table.start)).where(table.start < end)).one()
+        or session.exec(select(func.min(table.start)).where(table.start >= end)).one()
+    )
+    return local_day(start) if start else today
+
+
+def select_open_bids(now: datetime) -> SelectOfScalar[Bid]:
+    """Bids of any day that an operator can still change, the most urgent first."""
+    due = sa.case((col(Bid.first_due) > now, col(Bid.first_due)), else_=col(Bid.gate))
+    return (
+        select(Bid)
+        .where(col(Bid.status).in_(CHANGEABLE), Bid.gate > now)
+        .order_by(due, col(Bid.start), col(Bid.direction).desc(), col(Bid.id))
+    )
+
+
+def count_statuses(session: Session, query: SelectOfScalar[Bid]) -> dict[Status, int]:
+    """Counted here, since GROUP BY would tempt SQLite to walk all of an index that starts with the status."""
+    found = list(session.scalars(query.with_only_columns(col(Bid.status)).order_by(None)))
+    return {status: count for status in Status if (count := found.count(status))}
+
+
+def chart_rows(session: Session, day: date) -> Sequence[sa.Row[Any]]:
+    """The few columns of a day's bids that its chart needs, older revisions first."""
+    names = ("id", "market", "product", "start", "direction", "status", "guaranteed_kw", "volume_mw")
+    query = (
+        sa.select(*(getattr(Bid, name) for name in names), col(Bid.awarded_mw))
+        .where(col(Bid.start) >= local_instant(day), col(Bid.start) < local_instant(day + DAY))
+        .where(col(Bid.status) != Status.SUPERSEDED)
+        .order_by(col(Bid.start), col(Bid.revision))
+    )
+    return session.connection().execute(query).all()
+
+
+def bids_after(session: Session, query: SelectOfScalar[Bid], after: str | None, limit: int) -> Sequence[Bid]:
+    """A page in the order of start and id. Bids that arrive meanwhile do not shift it, as an offset would."""
+    if after:
+        last = find_bid(session, after)
+        query = query.where(
+            Bid.start >= last.start, sa.or_(col(Bid.start) > last.start, col(Bid.id) > last.id)
+        )
+    return session.exec(query.order_by(None).order_by(col(Bid.start), col(Bid.id)).limit(limit)).all()
+
+
+def daily_totals(session: Session, last: date, days: int, usual_risk: float) -> list[DayTotals]:
+    """The local days up to `last`, oldest first. `usual_risk` stands in for a run that recorded none."""
+    dates, instant = [last - back * DAY for back in reversed(range(days))], col(Delivery.start).type
+    spans = sa.union_all(
+        *(
+            sa.select(
+                sa.literal_column(str(number)).label("number"),
+                sa.literal(local_instant(day), instant).label("opens"),
+                sa.literal(local_instant(day + DAY), instant).label("closes"),
+            )
+            for number, day in enumerate(dates)
+        )
+    ).subquery()
+
+    def by_day(table: type[Delivery] | type[LedgerEntry], *figures: Any) -> sa.Select[Any]:
+        within = sa.and_(col(table.start) >= spans.c.opens, col(table.start) < spans.c.closes)
+        return (
+            sa.select(spans.c.number, *figures).outerjoin_from(spans, table, within).group_by(spans.c.number)
+        )
+
+    risk = (
+        sa.select(func.coalesce(col(BiddingRun.assumptions)["risk"].as_float(), usual_risk))
+        .join(Bid)
+        .where(col(Bid.id) == Delivery.bid_id)
+        .scalar_subquery()
+    )
+    deliveries = by_day(
+        Delivery,
+        func.count(col(Delivery.start)),
+        func.count().filter(col(Delivery.delivered)),
+        func.coalesce(func.sum(Delivery.energy_kwh), 0.0),
+        func.coalesce(func.sum(1 - risk), 0.0),
+    )
+    money = by_day(
+        LedgerEntry,
+        func.coalesce(func.sum(LedgerEntry.cash_eur), 0.0),
+        func.count().filter(col(LedgerEntry.synthetic)) > 0,
+    )
+    done, paid = ({row[0]: row[1:] for row in session.connection().execute(q)} for q in (deliveries, money))
+    return [DayTotals(day, *done[number], *paid[number]) for number, day in enumerate(dates)]
+
+
+def cash_by_kind(session: Session, day: date) -> dict[str, float]:
+    query = (
+        select(LedgerEntry.kind, func.sum(LedgerEntry.cash_eur))
+        .where(LedgerEntry.start >= local_instant(day), LedgerEntry.start < local_instant(day + DAY))
+        .group_by(LedgerEntry.kind)
+    )
+    return dict(session.exec(query).all())
