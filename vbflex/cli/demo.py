@@ -49,13 +49,11 @@ def demo(
     from vbflex.deployments.server import prefect_api
     from vbflex.files import write_atomically
     from vbflex.pipeline.demo import REPORT_FILE, prepare_demo
-    from vbflex.pipeline.sites import configured_weather
 
     root, delivery_day = workspace_folder(workspace, Path("vbflex-demo")), parse_day(day, "--day")
     prepared = prepare_demo(root, delivery_day, hours, weather, fleet)
     if prepared.set_aside:
         note(f"The earlier demo's records are now in {prepared.set_aside}.")
-    configured_weather(prepared.workspace, prepared.workspace.settings.sites[0])
     note("Starting a Prefect server on loopback, and compiling the kernel if this is the first time...")
     with ThreadPoolExecutor(1) as meanwhile:
         warm = meanwhile.submit(_warm_up)

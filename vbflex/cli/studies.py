@@ -138,7 +138,7 @@ def backtest(
         f"is real. Typical year: {test.weather.source}.",
         f"A bid is a guaranteed power of at least {minimum_kw:,.0f} kW. Power sums all periods, against a "
         f"perfect forecast {PERFECT_LEAD_MIN} minutes ahead.",
-        f"Money is for these periods only, from {market.source}, after penalties and four hours of rebound.",
+        f"Money is for these periods only, from {market.source}, after penalties and the rebound.",
         observation_gain(rows),
     ]
     if unpriced := sum(row.bids - row.priced_bids for row in rows if row.season == "all"):

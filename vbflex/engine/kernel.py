@@ -32,7 +32,7 @@ def _draw_devices(
                 i = uint64(first + j)
                 factor = max(shared + start.parameter_error[i] * work.normals[j], _SMALLEST_FACTOR)
                 if which:
-                    drawn.gain_c[i] = nominal.gain_c[i] * factor
+                    drawn.gain_c[i] = nominal.gain_c[i] / factor  # so that mean consumption stays as it is
                 else:
                     answers = noise.uniform(silent_key, i) >= silent_share
                     drawn.rate[i] = min(nominal.rate[i] / factor, float32(1))

@@ -80,7 +80,14 @@ class Sizer:
 
     def guaranteed_kw(self, question: Question, cap_kw: float = np.inf) -> float:
         limit_kw, tolerance_kw = min(question.limit_kw, cap_kw), self.outlook.assumptions.tolerance_kw
-        return guaranteed_power_kw(question, self.trial_count, limit_kw, tolerance_kw, self.failures)
+        # The strangest weather is usually the hardest trial, and meeting it first saves half a pass.
+        error_c = self.outlook.forecasts[0].errors_at(np.array([question.window.stop - 1]))[:, 0]
+        order = np.argsort(-np.abs(np.broadcast_to(error_c, self.trial_count)), kind="stable")
+
+        def supplies(power_kw: float, places: Indices) -> Flags:
+            return question(power_kw, order[places])
+
+        return guaranteed_power_kw(supplies, self.trial_count, limit_kw, tolerance_kw, self.failures)
 
     def holds(self, question: Question, power_kw: float) -> bool:
         return int((~question(power_kw, np.arange(self.trial_count))).sum()) <= self.failures

@@ -14,6 +14,7 @@ from vbflex.fleet.generate import generate_fleet
 from vbflex.fleet.reading import read_fleet
 from vbflex.fleet.snapshot import Fleet
 from vbflex.markets.calendar import DAY, daily_deadlines, local_instant
+from vbflex.pipeline.simulated_world import observe, true_weather
 from vbflex.pipeline.timetable import Step, steps_between
 from vbflex.pipeline.workspace import DATABASE_FILE, SETTINGS_FILE, Workspace
 from vbflex.store.arrays import save_snapshot
@@ -24,6 +25,7 @@ from vbflex.weather.series import temperatures_c
 REPORT_FILE = "report.html"
 
 _HOUR = timedelta(hours=1)
+_HISTORY = timedelta(days=365)  # of observations, from which the forecast learns its error
 _AFTERNOON = time(17)
 _LONGEST_LEAD = 5 * PERIOD
 
@@ -55,7 +57,9 @@ def prepare_demo(root: Path, day: date, hours: int, weather: str, fleet_file: Pa
         shutil.copyfile(weather_file, root / weather)
     workspace = Workspace.create(root, "demo.toml", weather=json.dumps(weather, ensure_ascii=False)[1:-1])
     steps = _steps(workspace, day, first, end)
+    truth = true_weather(workspace)
     with workspace.database.writing() as session:
+        observe(session, workspace, truth, steps[0].at - _HISTORY, steps[0].at)
         save_snapshot(
             session,
             _at_one_site(fleet, steps[0].at - _HOUR),

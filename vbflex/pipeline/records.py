@@ -8,11 +8,9 @@ from vbflex.store.tables import Audit, Bid, BiddingRun, Delivery
 from vbflex.times import local_text
 
 _BID_FIELDS = (
-    "id", "key", "market", "product", "revision", "start", "direction", "
-    ""guaranteed_kw", "volume_mw", "shortfall_kw",
-    "baseline_kw", "price", "divisible", "direct", "links", "status", "
-    ""reason", "gate", "first_due", "created_at",
-    "submitted_at", "awarded_mw", "awarded_price", "version",
+    "id", "key", "market", "product", "revision", "start", "direction", "guaranteed_kw", "volume_mw",
+    "shortfall_kw", "baseline_kw", "price", "divisible", "direct", "links", "status", "reason", "gate",
+    "first_due", "created_at", "submitted_at", "awarded_mw", "awarded_price", "version",
 )  # fmt: skip
 
 

@@ -117,7 +117,10 @@ def price_warning(bid: Bid) -> str | None:
     if margin(bid.product, bid.direction, bid.price, bid.break_even_price) >= 0:
         return None
     unit = "€/MW" if bid.product is Product.CAPACITY else "€/MWh"
-    return f"At {bid.price:.2f} {unit} this bid is expected to lose money; it breaks even at {bid.break_even_price:.2f}."
+    return (
+        f"At {bid.price:.2f} {unit} this bid is expected to lose money; "
+        f"it breaks even at {bid.break_even_price:.2f}."
+    )
 
 
 def _changeable(session: Session, name: str, version: int | None, now: datetime) -> Bid:

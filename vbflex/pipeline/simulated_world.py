@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 from datetime import datetime, timedelta
+from functools import cache
+from itertools import accumulate
 
 import numpy as np
 from sqlmodel import Session
@@ -21,24 +23,27 @@ from vbflex.store.bids import bids_starting
 from vbflex.store.series import last_observation_time, load_prices, save_observations, save_prices
 from vbflex.store.tables import Delivery
 from vbflex.times import MINUTE, PERIOD, floor_time, minutes_between
-from vbflex.weather.series import HOUR_S, DatedSeries, Weather, temperatures_c
+from vbflex.weather.series import (
+    HOUR_S,
+    HOURS_IN_YEAR,
+    DatedSeries,
+    Floats,
+    TypicalYear,
+    Weather,
+    temperatures_c,
+)
 
 SOURCE = "simulated"
 
 _HOUR = timedelta(hours=1)
 _LONGEST_IDLE_GAP = timedelta(hours=12)
+_SPELL_STEP_C, _SPELL_MEMORY = 0.55, 0.96
 _WARM_UP = timedelta(hours=1)
 
 
 def advance_world(workspace: Workspace, now: datetime) -> list[Delivery]:
     """Simulate every finished period since the last snapshot. Each is one transaction, and ends in a snapshot."""
-    settings, deliveries = workspace.settings, list[Delivery]()
-    truth = [
-        weather_file(workspace, settings.simulation.weather)
-        if settings.simulation.weather
-        else configured_weather(workspace, site)
-        for site in settings.sites
-    ]
+    truth, deliveries = true_weather(workspace), list[Delivery]()
     while True:
         with workspace.database.writing() as session:
             fleet, origin = _last_state(session, now)
@@ -54,6 +59,39 @@ def advance_world(workspace: Workspace, now: datetime) -> list[Delivery]:
             )
             save_snapshot(session, replace(later, synthetic=True), SOURCE, start + PERIOD)
             deliveries += close_period(session, workspace, start, now)
+
+
+def true_weather(workspace: Workspace) -> list[Weather]:
+    """What each site's simulated devices live in. A smooth synthetic climate is given warm and cold spells."""
+    settings = workspace.settings
+    if settings.simulation.weather:
+        return [weather_file(workspace, settings.simulation.weather)] * len(settings.sites)
+    years = [configured_weather(workspace, site) for site in settings.sites]
+    return [
+        replace(y, temp_air_c=y.temp_air_c + _spells_c()) if isinstance(y, TypicalYear) and y.synthetic else y
+        for y in years
+    ]
+
+
+def observe(
+    session: Session, workspace: Workspace, truth: list[Weather], since: datetime, now: datetime
+) -> None:
+    """Store the hourly readings that simulated thermometers have taken since their last, or since `since`."""
+    for site, weather in zip(workspace.settings.site_names, truth, strict=True):
+        first = max(last_observation_time(session, site, now) or since, since)
+        times_s = np.arange(floor_time(first + _HOUR, _HOUR).timestamp(), now.timestamp() + 1, HOUR_S)
+        readings_c = weather.sample(times_s).round(2)
+        known = ~np.isnan(readings_c)
+        save_observations(
+            session, site, DatedSeries(times_s[known], readings_c[known], SOURCE, synthetic=True)
+        )
+
+
+@cache
+def _spells_c() -> Floats:
+    """A made-up anomaly for each hour of the year, which fades over about a day."""
+    steps_c = np.random.default_rng(0).normal(0, _SPELL_STEP_C, HOURS_IN_YEAR)
+    return np.array(list(accumulate(steps_c, lambda anomaly_c, step_c: _SPELL_MEMORY * anomaly_c + step_c)))
 
 
 def _last_state(session: Session, now: datetime) -> tuple[Fleet, datetime]:
@@ -72,14 +110,7 @@ def _last_state(session: Session, now: datetime) -> tuple[Fleet, datetime]:
 def _publish(session: Session, workspace: Workspace, truth: list[Weather], now: datetime) -> None:
     """What the outside world has told us by now: awards, hourly observations, and prices up to tomorrow."""
     award_bids(session, workspace, now)
-    for site, weather in zip(workspace.settings.site_names, truth, strict=True):
-        first = max(last_observation_time(session, site, now) or now - DAY, now - DAY)
-        times_s = np.arange(floor_time(first + _HOUR, _HOUR).timestamp(), now.timestamp() + 1, HOUR_S)
-        save_observations(
-            session,
-            site,
-            DatedSeries(times_s, temperatures_c(weather, times_s).round(2), SOURCE, synthetic=True),
-        )
+    observe(session, workspace, truth, now - DAY, now)
     for day in (local_day(now), local_day(now) + DAY):
         periods = delivery_periods(day)
         if not load_prices(session, ["afrr_capacity_up"], periods[-1], periods[-1] + PERIOD):

@@ -31,21 +31,21 @@ class Forecast:
             expected, source = np.full(minutes, float(weather)), f"a constant {weather:g} °C"
         return cls(expected, np.array([0.0, minutes]), np.zeros((1, 2)), f"{source}, taken as exact")
 
-    def paths_c(self) -> NDArray[np.float32]:
+    def errors_at(self, minutes: NDArray[np.int64]) -> NDArray[np.float32]:
         """[trial, minute]"""
-        place = np.interp(np.arange(len(self.expected_c)), self.knots_min, np.arange(len(self.knots_min)))
+        place = np.interp(minutes, self.knots_min, np.arange(len(self.knots_min)))
         before = place.astype(np.int64).clip(max=len(self.knots_min) - 2)
         errors, share = self.errors_c.astype(np.float32), (place - before).astype(np.float32)
-        return np.asarray(
-            self.expected_c.astype(np.float32)
-            + errors[:, before] * (1 - share)
-            + errors[:, before + 1] * share
-        )
+        return np.asarray(errors[:, before] * (1 - share) + errors[:, before + 1] * share)
+
+    def paths_c(self) -> NDArray[np.float32]:
+        """[trial, minute]"""
+        return self.expected_c.astype(np.float32) + self.errors_at(np.arange(len(self.expected_c)))
 
     def range_c(self, minute: int) -> tuple[float, float]:
         """The coldest and the warmest trial at one minute."""
-        errors = [np.interp(minute, self.knots_min, path) for path in self.errors_c]
-        return float(self.expected_c[minute] + min(errors)), float(self.expected_c[minute] + max(errors))
+        trials_c = self.expected_c[minute] + self.errors_at(np.array([minute]))
+        return float(trials_c.min()), float(trials_c.max())
 
 
 def forecast(

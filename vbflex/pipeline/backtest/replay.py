@@ -33,7 +33,9 @@ _PERIODS_A_DAY = 8
 class Delivered:
     delivered: bool
     supplied_kwh: float
-    rebound_kwh: tuple[float, ...]  # by period, against the same fleet left alone
+    rebound_kwh: tuple[
+        float, ...
+    ]  # by period, against the fleet left alone; the last is all that comes later
     switches: int
     unmanaged_switches: int
     excursion_c: float
@@ -172,7 +174,8 @@ class Backtest:
 class _Court:
     """Tries powers on the real fleet from the start of one period, each beside the same fleet left alone."""
 
-    def __init__(self, world: Simulator) -> None:
+    def __init__(self, model: FleetModel, world: Simulator) -> None:
+        self._kwh_per_c = -model.devices.sign * model.devices.capacitance_kwh_per_c / model.devices.cop
         self._world, self._idle_kw = world, np.full(PERIOD_MIN + REBOUND_MIN, np.nan)
         self._alone: Trace = track(world, np.zeros_like(self._idle_kw), self._idle_kw).trace
 
@@ -184,10 +187,11 @@ class _Court:
         rebound_kwh: Floats = (trace.consumed_kw - alone.consumed_kw)[PERIOD_MIN:].reshape(
             -1, PERIOD_MIN
         ).sum(axis=1) / 60
+        stored_kwh = float((self._kwh_per_c * (trace.end.temperature_c - alone.end.temperature_c)).sum())
         return Delivered(
             delivered=not tracking.infeasible.any(),
             supplied_kwh=float(np.sign(deviation_kw) * tracking.deviation_kw[:PERIOD_MIN].sum() / 60),
-            rebound_kwh=tuple(rebound_kwh.tolist()),
+            rebound_kwh=(*rebound_kwh.tolist(), -stored_kwh),
             switches=int(trace.switches.sum()),
             unmanaged_switches=int(alone.switches.sum()),
             excursion_c=float(trace.excursion_c.max()),
