@@ -121,7 +121,10 @@ def _share_out(outlook: Outlook, brief: Brief, standing: Sequence[Obligation]) -
     rough = replace(
         outlook,
         devices=sample,
-        forecasts=[replace(f, errors_c=f.errors_c[:_ROUGH_TRIALS]) for f in outlook.forecasts],
+        forecasts=[
+            replace(f, errors_c=f.errors_c[np.arange(_ROUGH_TRIALS) % len(f.errors_c)])
+            for f in outlook.forecasts
+        ],
         assumptions=replace(
             outlook.assumptions,
             trials=_ROUGH_TRIALS,
