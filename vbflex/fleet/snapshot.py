@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,9 @@ class Fleet:
             "is_available": "bool",
         }
         typed = table.astype(types | dict.fromkeys((*PARAMETERS, *STATE), "float64"))
+        # pandas takes categories in another order for the same type, and would leave them so.
+        for name, categories in (("kind", KINDS), ("mode", MODES)):
+            typed[name] = typed[name].cat.set_categories(list(categories))
         return cls(typed, measured_at, warnings, synthetic)
 
     def __len__(self) -> int:
@@ -61,16 +65,21 @@ class Fleet:
 
     def cools(self, cooling_season: bool) -> NDArray[np.bool_]:
         """Which devices cool. A heat pump without a mode follows the season."""
-        kind, mode = self.devices["kind"], self.devices["mode"]
-        by_season = (kind == "heat_pump") & mode.isna() & cooling_season
-        return np.asarray((kind == "fridge") | (mode == "cool") | by_season, dtype=bool)
+        kind, mode = self._codes
+        by_season = (kind == KINDS.index("heat_pump")) & (mode < 0) & cooling_season
+        return np.asarray((kind == KINDS.index("fridge")) | (mode == MODES.index("cool")) | by_season)
 
     def parameter(self, name: str, cooling_season: bool) -> NDArray[np.float64]:
         """One of `KIND_PARAMETERS` for each device, its kind's value standing in for an empty cell."""
-        values = self.devices[name].to_numpy(dtype=np.float64, copy=True)
-        empty, cools = np.isnan(values), self.cools(cooling_season)
-        for (kind, mode), typical in typical_parameters().items():
-            values[empty & (self.devices["kind"] == kind).to_numpy() & (cools == (mode == "cool"))] = typical[
-                name
-            ]
-        return values
+        typical = np.full((len(KINDS), 2), np.nan)
+        for (kind, mode), parameters in typical_parameters().items():
+            typical[KINDS.index(kind), int(mode == "cool")] = parameters[name]
+        values = self.devices[name].to_numpy(dtype=np.float64)
+        return np.where(
+            np.isnan(values), typical[self._codes[0], self.cools(cooling_season).astype(np.int8)], values
+        )
+
+    @cached_property
+    def _codes(self) -> tuple[NDArray[np.int8], NDArray[np.int8]]:
+        """Each device's place in `KINDS` and in `MODES`; −1 where the cell is empty."""
+        return self.devices["kind"].cat.codes.to_numpy(), self.devices["mode"].cat.codes.to_numpy()

@@ -94,7 +94,7 @@ class Backtest:
         }
         courts = {
             start: _Court(
-                self._world(fleets[start], start, PERIOD_MIN + REBOUND_MIN, is_cooling_season(start))[1]
+                *self._world(fleets[start], start, PERIOD_MIN + REBOUND_MIN, is_cooling_season(start))
             )
             for start in starts
         }
