@@ -1,6 +1,6 @@
 """The forms that change bids. Each ends on a page that says what happened."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Annotated, Literal
 
@@ -14,8 +14,11 @@ from vbflex.console.state import Notice, Visit, Visiting
 from vbflex.errors import InputError, VbflexError
 from vbflex.markets.terms import Status
 from vbflex.pipeline import review
+from vbflex.pipeline.export import OFFERED
+from vbflex.store.bids import revisions
 from vbflex.store.tables import Bid
 from vbflex.tables.problems import counted, shown
+from vbflex.times import MINUTE
 
 router = APIRouter(dependencies=[Depends(require_csrf_token)])
 
@@ -39,11 +42,7 @@ def decide(
         bids = review.decide(visit.workspace, seen, Status(decision), visit.act(reason))
         what = words.title(bids[0]) if len(bids) == 1 else counted(len(bids), "bid")
         visit.tell(Notice("done", f"{decision.capitalize()} {what}."))
-        losing = [one for one in bids if one.status is Status.APPROVED and review.price_warning(one)]
-        for one in losing[:3]:
-            _warn_of_loss(visit, one)
-        if losing[3:]:
-            visit.tell(Notice("warning", f"So would {len(losing[3:])} more, which the list marks."))
+        _warn(visit, bids)
     return go_to(back)
 
 
@@ -67,7 +66,7 @@ def edit(
             visit.tell(Notice("warning", "These are the bid's terms already, so nothing was changed."))
         else:
             visit.tell(Notice("done", f"Saved as revision {bid.revision}, which is {bid.status}."))
-            _warn_of_loss(visit, bid)
+            _warn(visit, [bid])
         name = bid.id
     return go_to(f"/bids/{name}")
 
@@ -77,7 +76,7 @@ def send(visit: Visiting, name: str, version: Version, reason: Text = "") -> Res
     with _refusals_told(visit):
         bid = review.send_now(visit.workspace, name, version, visit.act(reason))
         visit.tell(Notice("done", "Sent: the bid is in the outbox."))
-        _warn_of_loss(visit, bid)
+        _warn(visit, [bid])
     return go_to(f"/bids/{name}")
 
 
@@ -97,9 +96,24 @@ def _refusals_told(visit: Visit) -> Iterator[None]:
         visit.tell(Notice("refused", str(error)))
 
 
-def _warn_of_loss(visit: Visit, bid: Bid) -> None:
-    if warning := review.price_warning(bid):
-        visit.tell(Notice("warning", f"{words.title(bid)}: {warning}"))
+def cautions(visit: Visit, bids: Sequence[Bid]) -> Iterator[tuple[Bid, str]]:
+    """What an operator should know about bids that were changed as asked."""
+    submit_before = visit.workspace.settings.clock.submit_before_min * MINUTE
+    for bid in bids:
+        if bid.status in (Status.PROPOSED, Status.APPROVED) and visit.now >= bid.gate - submit_before:
+            yield bid, "Its submit step has passed. Unless you send it now, it expires at the gate."
+    with visit.workspace.database.reading() as session:
+        rejected = [bid for bid in bids if bid.status is Status.REJECTED and bid.revision > 1]
+        sent = [r for bid in rejected for r in revisions(session, bid.key) if r.status is Status.SUBMITTED]
+    for bid in sent:
+        yield bid, f"Revision {bid.revision} was sent earlier and still stands. To take it back, withdraw it."
+    for bid in bids:
+        if bid.status in OFFERED and (warning := review.price_warning(bid)):
+            yield bid, warning
+
+
+def _warn(visit: Visit, bids: Sequence[Bid]) -> None:
+    visit.warn([f"{words.title(bid)}: {caution}" for bid, caution in cautions(visit, bids)])
 
 
 def _amount(text: str, what: str) -> float | None:

@@ -10,13 +10,14 @@ from sqlmodel import col, or_, select
 from starlette.datastructures import UploadFile
 
 from vbflex.console import schemas
+from vbflex.console.actions import cautions
 from vbflex.console.bids import Format, download
 from vbflex.console.state import Day, Name, Visit, Visiting
 from vbflex.console.uploads import file_name
-from vbflex.errors import InputError, VbflexError
+from vbflex.errors import InputError
 from vbflex.markets.terms import Direction, Status
 from vbflex.pipeline import review
-from vbflex.pipeline.export import OFFERED, export_bids
+from vbflex.pipeline.export import export_bids
 from vbflex.pipeline.imports import Imported, import_observations, import_snapshot
 from vbflex.pipeline.records import bid_details, bid_record, delivery_record
 from vbflex.pipeline.results import ResultsReport, import_results
@@ -54,11 +55,8 @@ _FILE_BODY: dict[str, Any] = {
 @health.get("/healthz", operation_id="health")
 def check_alive(visit: Visiting) -> dict[str, str]:
     """Whether the console runs and can read its database. It needs no token."""
-    try:
-        with visit.workspace.database.reading() as session:
-            session.exec(select(Bid.id).limit(1)).first()
-    except VbflexError:
-        raise HTTPException(503, "The database cannot be read. `vbflex status` says why.") from None
+    with visit.workspace.database.reading() as session:
+        session.exec(select(Bid.id).limit(1)).first()
     return {"status": "ok"}
 
 
@@ -113,28 +111,32 @@ def read_bid(visit: Visiting, name: str) -> object:
 def decide_bids(visit: Visiting, asked: schemas.Decision) -> object:
     """Approve or reject bids: all of them, or none."""
     seen = {bid.id: bid.version for bid in asked.bids}
-    return _changed(review.decide(visit.workspace, seen, Status(asked.decision), visit.act(asked.reason)))
+    return _changed(
+        visit, review.decide(visit.workspace, seen, Status(asked.decision), visit.act(asked.reason))
+    )
 
 
 @router.post("/bids/{name}/edit", response_model=schemas.ChangedBids)
 def edit_bid(visit: Visiting, name: str, asked: schemas.Edit) -> object:
     """Change the price or the divisibility, or lower the volume. The answer holds the new revision."""
     terms = asked.model_dump(include={"price", "volume_mw", "divisible"})
-    return _changed([review.edit(visit.workspace, name, asked.version, visit.act(asked.reason), **terms)])
+    return _changed(
+        visit, [review.edit(visit.workspace, name, asked.version, visit.act(asked.reason), **terms)]
+    )
 
 
 @router.post("/bids/{name}/send", response_model=schemas.ChangedBids)
 def send_bid(visit: Visiting, name: str, asked: schemas.Action | None = None) -> object:
     """Approve a bid and put it in the outbox now."""
     asked = asked or schemas.Action()
-    return _changed([review.send_now(visit.workspace, name, asked.version, visit.act(asked.reason))])
+    return _changed(visit, [review.send_now(visit.workspace, name, asked.version, visit.act(asked.reason))])
 
 
 @router.post("/bids/{name}/withdraw", response_model=schemas.ChangedBids)
 def withdraw_bid(visit: Visiting, name: str, asked: schemas.Action | None = None) -> object:
     """Cancel a submitted bid."""
     asked = asked or schemas.Action()
-    return _changed([review.withdraw(visit.workspace, name, asked.version, visit.act(asked.reason))])
+    return _changed(visit, [review.withdraw(visit.workspace, name, asked.version, visit.act(asked.reason))])
 
 
 @router.get("/export", response_class=Response, responses={200: {"content": {"*/*": {"schema": _BYTES}}}})
@@ -193,9 +195,6 @@ def _page(records: list[dict[str, Any]], limit: int, identity: str) -> dict[str,
     return {"items": records[:limit], "next": records[limit - 1][identity] if records[limit:] else None}
 
 
-def _changed(bids: Sequence[Bid]) -> dict[str, Any]:
-    warnings = {bid.id: review.price_warning(bid) for bid in bids if bid.status in OFFERED}
-    return {
-        "bids": [bid_record(bid) for bid in bids],
-        "warnings": [f"{name}: {warning}" for name, warning in warnings.items() if warning],
-    }
+def _changed(visit: Visit, bids: Sequence[Bid]) -> dict[str, Any]:
+    warnings = [f"{bid.id}: {caution}" for bid, caution in cautions(visit, bids)]
+    return {"bids": [bid_record(bid) for bid in bids], "warnings": warnings}

@@ -3,7 +3,7 @@
 from functools import lru_cache
 
 from anyio import to_thread
-from fastapi import APIRouter, Response
+from fastapi import APIRouter, Request, Response
 
 from vbflex.console.charts import supply_chart
 from vbflex.console.rendering import go_to, render
@@ -51,16 +51,19 @@ def bid_page(visit: Visiting, name: str) -> Response:
 
 
 @router.get("/bids/{name}/explanation")
-async def explanation_panel(visit: Visiting, name: str) -> Response:
+async def explanation_panel(request: Request, visit: Visiting, name: str) -> Response:
     """Part of a page. It takes seconds, so the page asks for it once it is shown."""
 
     def find() -> Bid:
         with visit.workspace.database.reading() as session:
             return find_bid(session, name)
 
-    bid, queue = await to_thread.run_sync(find), visit.console.explaining
+    bid = await to_thread.run_sync(find)
     try:
-        found = await to_thread.run_sync(_explained, visit.workspace, bid.id, limiter=queue)
+        async with visit.console.explaining:
+            if await request.is_disconnected():  # the operator moved on while this waited its turn
+                return Response(status_code=204)
+            found = await to_thread.run_sync(_explained, visit.workspace, bid.id)
     except PrunedError as error:
         return render(visit, "explanation.html", problem=str(error))
     return render(

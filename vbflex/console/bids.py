@@ -15,8 +15,7 @@ from vbflex.errors import InputError
 from vbflex.markets.calendar import local_day
 from vbflex.markets.terms import Direction, Status
 from vbflex.pipeline.export import EXPORTABLE, export_bids
-from vbflex.store.bids import select_bids
-from vbflex.store.overview import count_statuses, nearest_day, select_open_bids
+from vbflex.store.overview import count_statuses, nearest_day, select_day, select_open_bids
 from vbflex.store.tables import Bid
 
 router = APIRouter()
@@ -54,7 +53,7 @@ def bids_page(visit: Visiting, filters: Annotated[Filters, Query()]) -> Response
     now = visit.now
     with visit.workspace.database.reading() as session:
         day = filters.day or nearest_day(session, Bid, local_day(now))
-        query = select_open_bids(now) if filters.open else select_bids(day)
+        query = select_open_bids(now) if filters.open else select_day(day, now)
         if filters.market:
             query = query.where(Bid.market == filters.market)
         if filters.direction:

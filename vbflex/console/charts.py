@@ -44,6 +44,8 @@ def supply_chart(curve: Sequence[SupplyPoint], bid: Bid) -> Figure:
     room = max(last - first, 100) * 0.08
     shapes = [rule(marked_kw, "this bid" if bid.volume_mw else "minimum", "@attention", "start")]
     shapes.append(rule(bid.guaranteed_kw, "guaranteed"))
+    shapes[0].update(y1=0.88)
+    shapes[1].update(y0=0.12)
     data = [
         *_band(x, [point.low for point in curve], [point.high for point in curve], "Confidence bounds"),
         {
@@ -61,7 +63,9 @@ def supply_chart(curve: Sequence[SupplyPoint], bid: Bid) -> Figure:
     layout = {
         "height": 300,
         "xaxis": axis(
-            title={"text": f"kW {bid.direction.label}"}, range=[first - room, last + 2 * room], tickformat=","
+            title={"text": f"x, in kW {bid.direction.label}", "font": {"size": 12}},
+            range=[first - room, last + 2 * room],
+            tickformat=",",
         ),
         "yaxis": axis(tickformat=".0%", range=[-0.02, 1.14], dtick=0.25),
         "shapes": shapes,
@@ -93,10 +97,10 @@ def tracking_chart(minutes: Sequence[Minute], delivery: Delivery) -> Figure:
     texts = [_minute_text(by_number[n]) if n in by_number else "" for n in numbers for _ in range(2)]
     values = [0.0, *(kw for m in minutes for kw in (m.deviation_kw, m.request_kw) if kw is not None)]
     room = 0.3 * max(max(values) - min(values), 1)
-    ticks = [n for n in numbers if (origin + n * MINUTE).minute % 15 == 0]
+    ticks = [n for n in numbers if (origin + n * MINUTE).minute % (15 if numbers[45:] else 5) == 0]
     first, end = ((instant - origin) / MINUTE for instant in (delivery.start, delivery.end))
     data = [
-        *_band(x, steps("lower_limit_kw"), steps("upper_limit_kw"), "Within the limits", "@wash"),
+        *_band(x, steps("lower_limit_kw"), steps("upper_limit_kw"), "Within the limits", "@band"),
         line("Response", "deviation_kw", "@accent", hoverinfo="text", hovertext=texts),
         line("Request", "request_kw", "@attention", look={"dash": "4px,4px", "width": 2.4}),
         line("Error", "error_kw", "@accent", yaxis="y2", showlegend=False),
@@ -112,10 +116,11 @@ def tracking_chart(minutes: Sequence[Minute], delivery: Delivery) -> Figure:
         ),
         "yaxis2": axis(domain=[0, 0.18], zeroline=True, nticks=4),
         "annotations": [caption("Consumption minus baseline, kW", 0.94), caption("Tracking error, kW", 0.18)],
-        "shapes": [rule(first, "called", "@muted", "start"), rule(end, "ended", "@muted", "start")],
+        "shapes": [
+            rule(at, text, "@muted") | {"y0": 0.3, "y1": 0.94}
+            for at, text in ((first, "called"), (end, "ended"))
+        ],
     }
-    for shape in layout["shapes"]:
-        shape.update(y0=0.3, y1=0.94)
     return {"data": data, "layout": layout}
 
 
@@ -175,7 +180,7 @@ def _band(
     name: str,
     colour: str = "@accent-soft",
 ) -> list[dict[str, Any]]:
-    edge = {"x": x, "mode": "lines", "line": {"color": "@faint", "width": 1}, "hoverinfo": "skip"}
+    edge = {"x": x, "mode": "lines", "line": {"color": "@muted", "width": 0.7}, "hoverinfo": "skip"}
     return [
         edge | {"y": low, "showlegend": False},
         edge | {"y": high, "name": name, "fill": "tonexty", "fillcolor": colour},

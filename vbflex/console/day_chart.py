@@ -1,30 +1,34 @@
 """The chart of a day: a row for each market, with up above the axis and down below it."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import date, datetime
 from typing import Any
-
-from sqlalchemy import Row
 
 from vbflex.console import words
 from vbflex.console.charts import Figure, axis, caption, rule
 from vbflex.markets.calendar import delivery_periods
 from vbflex.markets.rules import MarketRules
-from vbflex.markets.terms import Direction, Status
+from vbflex.markets.terms import Status
+from vbflex.store.overview import ChartRow
 from vbflex.times import MADRID, PERIOD
 
 _ROW_PX, _GAP = 132, 0.2
 _TICKS = {f"{hour:02}00" for hour in range(0, 24, 3)}
-_LOOKS: dict[str, dict[str, Any]] = {
-    "Awarded": {"color": "@accent"},
-    "Approved or sent": {"color": "@accent-soft", "line": {"color": "@accent", "width": 1}},
+_GUARANTEED = {"color": "@guaranteed", "line": {"width": 0}}
+_LOOKS: dict[str, dict[str, Any]] = {  # from back to front
+    "Not sold": {"color": "@card", "line": {"color": "@muted", "width": 1}},
     "Awaiting review": {
         "color": "@attention",
-        "pattern": {"shape": "/", "size": 4, "solidity": 0.55},
+        "pattern": {"shape": "/", "size": 4, "solidity": 0.55, "bgcolor": "@card"},
         "line": {"color": "@attention", "width": 1},
     },
-    "Not sold": {"color": "@faint"},
+    "Approved or sent": {
+        "color": "@good",
+        "pattern": {"shape": "-", "size": 4, "solidity": 0.55, "bgcolor": "@card"},
+        "line": {"color": "@good", "width": 1},
+    },
+    "Awarded": {"color": "@accent", "line": {"color": "@accent", "width": 1}},
 }
 _LOOK_OF = {
     Status.AWARDED: "Awarded",
@@ -34,10 +38,10 @@ _LOOK_OF = {
 }
 
 
-def day_chart(rows: Sequence[Row[Any]], day: date, now: datetime, rules: Mapping[str, MarketRules]) -> Figure:
+def day_chart(rows: Sequence[ChartRow], day: date, now: datetime, rules: Mapping[str, MarketRules]) -> Figure:
     """x counts periods, not hours, so that the days of 92 and 100 periods need nothing special."""
     periods = delivery_periods(day)
-    lanes: dict[tuple[str, str], list[Row[Any]]] = defaultdict(list)
+    lanes: dict[tuple[str, str], list[ChartRow]] = defaultdict(list)
     for row in rows:
         lanes[row.market, row.product].append(row)
     hours = [k for k, start in enumerate(periods) if f"{start.astimezone(MADRID):%H%M}" in _TICKS]
@@ -56,17 +60,18 @@ def day_chart(rows: Sequence[Row[Any]], day: date, now: datetime, rules: Mapping
         domain = [max(0.0, top - 1 / len(lanes)), top - _GAP / len(lanes)]
         layout[f"yaxis{suffix}"] = _power_axis(own, minimum_mw, domain)
         layout["annotations"].append(caption(f"{words.market(market)} {product}, MW", domain[1]))
-        traces = [*_bars(own, periods), *_guarantees(own, periods), _minimum(minimum_mw, len(periods))]
+        traces = [_guarantees(own, periods), *_offers(own, periods), _minimum(minimum_mw, len(periods))]
         data += [trace | {"yaxis": f"y{suffix}"} for trace in traces]
+    listed = {trace["name"]: trace for trace in data if trace["x"]}
     for trace in data:
-        first = next(other for other in data if other["name"] == trace["name"])
-        trace.update(legendgroup=trace["name"], showlegend=trace is first)
+        name = trace["name"]
+        trace.update(legendgroup=name, showlegend=listed.get(name) is trace)
     if 0 <= (elapsed := (now - periods[0]) / PERIOD) < len(periods):
         layout["shapes"].append(rule(elapsed, "now"))
     return {"data": data, "layout": layout}
 
 
-def _power_axis(rows: Sequence[Row[Any]], minimum_mw: float, domain: list[float]) -> dict[str, Any]:
+def _power_axis(rows: Sequence[ChartRow], minimum_mw: float, domain: list[float]) -> dict[str, Any]:
     """Sizes are never negative, so both halves are labelled with their direction instead of a sign."""
     reach = max(minimum_mw, *(row.guaranteed_kw / 1000 for row in rows))
     tick = max(minimum_mw, float(f"{int(reach):.2g}"))
@@ -79,61 +84,51 @@ def _power_axis(rows: Sequence[Row[Any]], minimum_mw: float, domain: list[float]
     )
 
 
-def _bars(rows: Sequence[Row[Any]], periods: list[datetime]) -> list[dict[str, Any]]:
-    """The part of a bid that was not awarded is drawn behind the part that was."""
-    groups: dict[str, list[tuple[Row[Any], float]]] = {name: [] for name in reversed(_LOOKS)}
+def _offers(rows: Sequence[ChartRow], periods: list[datetime]) -> Iterator[dict[str, Any]]:
+    """A bid that was awarded in part is drawn whole, behind that part."""
+    groups: dict[str, list[tuple[ChartRow, float, str]]] = defaultdict(list)
     for row in rows:
-        look = _LOOK_OF.get(row.status, "Not sold")
-        size_mw = row.awarded_mw if look == "Awarded" and row.awarded_mw is not None else row.volume_mw
-        if size_mw < row.volume_mw:
-            groups["Not sold"].append((row, row.volume_mw))
+        look, size_mw = _LOOK_OF.get(row.status, "Not sold"), row.volume_mw
+        text = f"{size_mw:g} MW, {words.status(row.status).lower()}; {row.guaranteed_kw:,.0f} kW guaranteed"
+        if look == "Awarded" and row.awarded_mw is not None and row.awarded_mw < size_mw:
+            text = f"{row.awarded_mw:g} of {text}"
+            groups["Not sold"].append((row, size_mw, text))
+            size_mw = row.awarded_mw
         if size_mw:
-            groups[look].append((row, size_mw))
-    return [
-        {
-            "type": "bar",
-            "name": name,
-            "legendrank": list(_LOOKS).index(name),
-            "marker": _LOOKS[name],
-            "width": 0.8,
-            "x": [(row.start - periods[0]) / PERIOD + 0.5 for row, _ in bars],
-            "y": [-row.direction.sign * size_mw for row, size_mw in bars],
-            "customdata": [f"/bids/{row.id}" for row, _ in bars],
-            "hoverinfo": "text",
-            "hovertext": [
-                f"{words.period(row.start)} {row.direction.label}<br>{size_mw:g} of {row.volume_mw:g} MW, "
-                f"{(name if row.status is Status.AWARDED else words.status(row.status)).lower()}"
-                for row, size_mw in bars
-            ],
-        }
-        for name, bars in groups.items()
-        if bars
-    ]
+            groups[look].append((row, size_mw, text))
+    for name, marker in _LOOKS.items():
+        if name in groups:
+            drawn, sizes_mw, texts = zip(*groups[name], strict=True)
+            yield _columns(drawn, sizes_mw, texts, periods) | {"name": name, "marker": marker, "width": 0.66}
 
 
-def _guarantees(rows: Sequence[Row[Any]], periods: list[datetime]) -> list[dict[str, Any]]:
-    """Each period has a point at both ends, so that one without neighbours still shows as a step."""
-    traces = []
-    for direction in Direction:
-        newest = {row.start: row for row in rows if row.direction is direction}
-        found = [newest.get(start) for start in periods]
-        texts = [
-            row and f"{words.period(row.start)} {direction.label}<br>{row.guaranteed_kw:,.0f} kW guaranteed"
-            for row in found
-        ]
-        traces.append(
-            {
-                "name": "Guaranteed",
-                "mode": "lines",
-                "line": {"color": "@ink", "width": 1.2},
-                "x": [k + edge for k in range(len(periods)) for edge in (0.01, 0.99)],
-                "y": _doubled([row and -direction.sign * row.guaranteed_kw / 1000 for row in found]),
-                "customdata": _doubled([row and f"/bids/{row.id}" for row in found]),
-                "hoverinfo": "text",
-                "hovertext": _doubled(texts),
-            }
-        )
-    return traces
+def _guarantees(rows: Sequence[ChartRow], periods: list[datetime]) -> dict[str, Any]:
+    by_period = {(row.start, row.direction): row for row in rows}
+    newest = [row for row in by_period.values() if row.guaranteed_kw]
+    sizes_mw = [row.guaranteed_kw / 1000 for row in newest]
+    texts = [f"{row.guaranteed_kw:,.0f} kW guaranteed" for row in newest]
+    return _columns(newest, sizes_mw, texts, periods) | {
+        "name": "Guaranteed",
+        "marker": _GUARANTEED,
+        "width": 1,
+    }
+
+
+def _columns(
+    rows: Sequence[ChartRow], sizes_mw: Sequence[float], texts: Sequence[str], periods: list[datetime]
+) -> dict[str, Any]:
+    """A click on a column opens its bid."""
+    return {
+        "type": "bar",
+        "x": [(row.start - periods[0]) / PERIOD + 0.5 for row in rows],
+        "y": [-row.direction.sign * size_mw for row, size_mw in zip(rows, sizes_mw, strict=True)],
+        "customdata": [f"/bids/{row.id}" for row in rows],
+        "hoverinfo": "text",
+        "hovertext": [
+            f"{words.period(row.start)} {row.direction.label}<br>{text}"
+            for row, text in zip(rows, texts, strict=True)
+        ],
+    }
 
 
 def _minimum(minimum_mw: float, periods: int) -> dict[str, Any]:
@@ -145,7 +140,3 @@ def _minimum(minimum_mw: float, periods: int) -> dict[str, Any]:
         "y": [minimum_mw, minimum_mw, None, -minimum_mw, -minimum_mw],
         "hoverinfo": "skip",
     }
-
-
-def _doubled(values: Sequence[object]) -> list[object]:
-    return [value for value in values for _ in range(2)]

@@ -41,6 +41,9 @@ def answer_error(request: Request, error: Exception) -> Response:
         problems = [asdict(problem) for problem in error.problems]
         return failure(request, 422, str(error), problems=problems, total=error.total)
     status = next((status for kind, status in _STATUSES if isinstance(error, kind)), 503)
+    visit = getattr(request.state, "visit", None)
+    if visit is None or visit.caller is None:  # the message may name a file or the database's server
+        return failure(request, 503, "The database cannot be read. `vbflex status` says why.")
     return failure(request, status, str(error))
 
 

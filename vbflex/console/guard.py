@@ -13,7 +13,7 @@ from starlette.concurrency import run_in_threadpool
 from starlette.datastructures import MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from vbflex.console.failures import failure, is_api
+from vbflex.console.failures import answer_error, failure, is_api
 from vbflex.console.state import Console, Visit, Visiting
 from vbflex.errors import VbflexError
 from vbflex.pipeline.accounts import caller_of_login, caller_of_token
@@ -57,9 +57,8 @@ class Guard:
             limit = await run_in_threadpool(self._admit, request)
         except HTTPException as refusal:
             await _refuse(request, refusal)(scope, receive, send_with_headers)
-        except VbflexError:  # its message names the database, which is not for strangers
-            message = "The database cannot be read. `vbflex status` says why."
-            await failure(request, 503, message)(scope, receive, send_with_headers)
+        except VbflexError as error:
+            await answer_error(request, error)(scope, receive, send_with_headers)
         else:
             await self._app(scope, _limited(receive, limit), send_with_headers)
 

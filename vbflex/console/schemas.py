@@ -103,7 +103,7 @@ class BidPage(BaseModel):
 
 class ChangedBids(BaseModel):
     bids: list[Bid]
-    warnings: list[str] = Field(description="One for each bid on offer that is expected to lose money.")
+    warnings: list[str] = Field(description="Such as a price that loses money.")
 
 
 class Delivery(BaseModel):

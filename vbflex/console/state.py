@@ -21,6 +21,8 @@ FIRST_DAY, LAST_DAY = date(2000, 1, 1), date(2199, 12, 31)
 Day = Annotated[date, Field(ge=FIRST_DAY, le=LAST_DAY)]
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,100}$")]  # of a bid or a market
 
+_MOST_WARNINGS = 10
+
 
 @dataclass(frozen=True)
 class Notice:
@@ -94,6 +96,11 @@ class Visit:
 
     def tell(self, notice: Notice) -> None:
         self.console.notices.setdefault(self.csrf_token, []).append(notice)
+
+    def warn(self, warnings: list[str]) -> None:
+        shown, rest = warnings[:_MOST_WARNINGS], warnings[_MOST_WARNINGS:]
+        if shown:
+            self.tell(Notice("warning", "\n".join([*shown, f"And {len(rest):,} more."] if rest else shown)))
 
     def take_notices(self) -> list[Notice]:
         """A page that refreshes itself in another tab must not swallow them."""

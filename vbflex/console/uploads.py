@@ -52,7 +52,6 @@ _IMPORTERS: dict[str, tuple[Callable[[Visit, Upload], Outcome], str]] = {
     "observations": (_observations, "/fleet"),
     "results": (_results, "/bids"),
 }
-_MOST_WARNINGS = 10
 
 
 @router.post("/uploads/{kind}")
@@ -74,7 +73,5 @@ async def upload(
         visit.tell(Notice("refused", str(error)))
     else:
         visit.tell(Notice("done", f"Imported {name}: {stored}."))
-        if warnings:
-            more = [f"And {len(warnings) - _MOST_WARNINGS:,} more."] if warnings[_MOST_WARNINGS:] else []
-            visit.tell(Notice("warning", "\n".join([*warnings[:_MOST_WARNINGS], *more])))
+        visit.warn(warnings)
     return go_to(page)

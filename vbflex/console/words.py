@@ -1,7 +1,10 @@
 """How pages write times, amounts and terms."""
 
 import math
+import re
 from datetime import date, datetime, timedelta
+
+from markupsafe import Markup
 
 from vbflex.markets.terms import Product, Status
 from vbflex.store.tables import Bid
@@ -67,6 +70,12 @@ def percent(share: float) -> str:
     """
     shown = min(max(share, 0.001), 0.999) if 0 < share < 1 else share
     return f"{round(shown * 100, 1):g}%"
+
+
+def with_code(message: str) -> Markup:
+    """Messages are written for a terminal too, where backticks mark a command."""
+    parts = re.split(r"`([^`]+)`", message)
+    return Markup().join(Markup("<code>%s</code>") % p if n % 2 else p for n, p in enumerate(parts))
 
 
 def market(name: str) -> str:

@@ -8,13 +8,16 @@ from typing import Any
 import sqlalchemy as sa
 from sqlmodel import Session, col, func, select
 from sqlmodel.sql.expression import SelectOfScalar
+from sqlmodel.sql.sqltypes import UTCDateTime
 
 from vbflex.markets.calendar import DAY, local_day, local_instant
 from vbflex.markets.terms import Status
-from vbflex.store.bids import UNSENT, find_bid
+from vbflex.store.bids import UNSENT, find_bid, select_bids
 from vbflex.store.tables import Bid, BiddingRun, Delivery, LedgerEntry
 
 CHANGEABLE = (*UNSENT, Status.SUBMITTED)
+
+ChartRow = Any  # a row with the columns that `chart_rows` names
 
 
 @dataclass(frozen=True)
@@ -48,13 +51,19 @@ def select_open_bids(now: datetime) -> SelectOfScalar[Bid]:
     )
 
 
+def select_day(day: date, now: datetime) -> SelectOfScalar[Bid]:
+    """A day's bids by period, those whose gate is still open coming first."""
+    order = (col(Bid.start), col(Bid.market), col(Bid.product), col(Bid.direction).desc(), col(Bid.revision))
+    return select_bids(day).order_by(None).order_by(col(Bid.gate) <= now, *order)
+
+
 def count_statuses(session: Session, query: SelectOfScalar[Bid]) -> dict[Status, int]:
     """Counted here, since GROUP BY would tempt SQLite to walk all of an index that starts with the status."""
     found = list(session.scalars(query.with_only_columns(col(Bid.status)).order_by(None)))
     return {status: count for status in Status if (count := found.count(status))}
 
 
-def chart_rows(session: Session, day: date) -> Sequence[sa.Row[Any]]:
+def chart_rows(session: Session, day: date) -> Sequence[ChartRow]:
     """The few columns of a day's bids that its chart needs, older revisions first."""
     names = ("id", "market", "product", "start", "direction", "status", "guaranteed_kw", "volume_mw")
     query = (
@@ -78,13 +87,13 @@ def bids_after(session: Session, query: SelectOfScalar[Bid], after: str | None, 
 
 def daily_totals(session: Session, last: date, days: int, usual_risk: float) -> list[DayTotals]:
     """The local days up to `last`, oldest first. `usual_risk` stands in for a run that recorded none."""
-    dates, instant = [last - back * DAY for back in reversed(range(days))], col(Delivery.start).type
+    dates = [last - back * DAY for back in reversed(range(days))]
     spans = sa.union_all(
         *(
             sa.select(
                 sa.literal_column(str(number)).label("number"),
-                sa.literal(local_instant(day), instant).label("opens"),
-                sa.literal(local_instant(day + DAY), instant).label("closes"),
+                sa.literal(local_instant(day), UTCDateTime()).label("opens"),
+                sa.literal(local_instant(day + DAY), UTCDateTime()).label("closes"),
             )
             for number, day in enumerate(dates)
         )
@@ -114,8 +123,10 @@ def daily_totals(session: Session, last: date, days: int, usual_risk: float) -> 
         func.coalesce(func.sum(LedgerEntry.cash_eur), 0.0),
         func.count().filter(col(LedgerEntry.synthetic)) > 0,
     )
+    done: dict[int, Any]
+    paid: dict[int, Any]
     done, paid = ({row[0]: row[1:] for row in session.connection().execute(q)} for q in (deliveries, money))
-    return [DayTotals(day, *done[number], *paid[number]) for number, day in enumerate(dates)]
+    return [DayTotals(day, *(done[number] + paid[number])) for number, day in enumerate(dates)]
 
 
 def cash_by_kind(session: Session, day: date) -> dict[str, float]:
