@@ -12,6 +12,7 @@ from datetime import UTC, datetime, timedelta
 
 from vbflex.deployments.processes import log_to_standard_error
 from vbflex.deployments.runs import latest_ended_runs, request_catch_up
+from vbflex.errors import VbflexError
 from vbflex.pipeline.alerts import notify, report, report_all, report_outside_database
 from vbflex.pipeline.health import input_ages
 from vbflex.pipeline.inbox import take_in
@@ -141,4 +142,7 @@ def main(folder: str) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    try:
+        main(sys.argv[1])
+    except VbflexError as error:
+        sys.exit(f"vbflex: {error}")

@@ -1,11 +1,12 @@
 """Reads vbflex.toml, and says what is wrong with it."""
 
 import difflib
+import os
 import re
 import tomllib
-import typing
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
@@ -21,12 +22,12 @@ _PASSWORD = re.compile(r"://[^/@:]*:.+@|[?&]password=")
 
 
 def read_settings(path: Path) -> Settings:
+    text = decode_text(path.read_bytes(), str(path))
     try:
-        values = tomllib.loads(decode_text(path.read_bytes(), str(path)))
+        values = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f"{path} is not valid TOML: {error}. Text needs quotes, and numbers a decimal point."
-        ) from None
+        hint = "Text needs straight quotes, numbers a decimal point, and a path forward slashes."
+        raise InputError(f"{path} is not valid TOML: {error}. {hint}") from None
     if _PASSWORD.search(str(values.get("database_url", ""))):
         raise InputError(
             f"{path}: database_url holds a password. Set VBFLEX_DATABASE_URL in the environment instead."
@@ -36,7 +37,7 @@ def read_settings(path: Path) -> Settings:
         settings = Settings(
             **{key.lstrip("_") + "_" * key.startswith("_"): value for key, value in values.items()}
         )
-        problems = list(_contradictions(settings))
+        problems = [*_switches_for_numbers(values, settings), *_contradictions(settings)]
     except ValidationError as error:
         problems = [_explain(detail) for detail in error.errors()]
     except (SettingsError, InputError) as error:
@@ -48,14 +49,17 @@ def read_settings(path: Path) -> Settings:
 
 def _explain(detail: ErrorDetails) -> str:
     place = ".".join(str(part + 1 if isinstance(part, int) else part) for part in detail["loc"])
+    if (variable := f"VBFLEX_{place.replace('.', '__').upper()}") in os.environ:
+        place += f" (from {variable})"
     if detail["type"] == "missing":
         return f"{place} is missing."
     if detail["type"] != "extra_forbidden":
         value = "" if isinstance(detail["input"], dict) or "url" in place else f" is {detail['input']!r}"
         return f"{place}{value}: {detail['msg'].removeprefix('Value error, ')}."
     key = str(detail["loc"][-1])
-    if key in Secrets.model_fields:
-        return f"{key} is a secret. Remove it, and set VBFLEX_{key.upper()} in the environment."
+    for secret in (key, "_".join(map(str, detail["loc"]))):
+        if secret in Secrets.model_fields:
+            return f"{place} is a secret. Remove it, and set VBFLEX_{secret.upper()} in the environment."
     nearest = _nearest([part for part in detail["loc"] if isinstance(part, str)])
     return f"{place} is not a setting. Did you mean {nearest}?"
 
@@ -74,9 +78,19 @@ def _nearest(location: Sequence[str]) -> str:
 def _keys(model: type[BaseModel]) -> Iterator[tuple[str, ...]]:
     for name, field in model.model_fields.items():
         yield (name,)
-        for inner in (field.annotation, *typing.get_args(field.annotation)):
+        for inner in (field.annotation, *get_args(field.annotation)):
             if isinstance(inner, type) and issubclass(inner, BaseModel):
                 yield from ((name, *rest) for rest in _keys(inner))
+
+
+def _switches_for_numbers(values: Mapping[str, Any], section: BaseModel, place: str = "") -> Iterator[str]:
+    """pydantic reads `true` as 1, which would make a price of it."""
+    for key, written in values.items():
+        read = getattr(section, key)
+        if isinstance(written, dict):
+            yield from _switches_for_numbers(written, read, f"{place}{key}.")
+        elif isinstance(written, bool) and not isinstance(read, bool):
+            yield f"{place}{key} is {written}: it should be a number."
 
 
 def _contradictions(settings: Settings) -> Iterator[str]:

@@ -77,6 +77,8 @@ def back_up(workspace: Workspace, destination: Path) -> None:
         else:
             _dump_postgres(workspace, partial / "vbflex.dump")
         partial.replace(destination)
+    except OSError as error:
+        raise VbflexError(f"Cannot back up to {destination}: {error.strerror or error}.") from error
     finally:
         shutil.rmtree(partial, ignore_errors=True)
 

@@ -1,11 +1,12 @@
 """What vbflex.toml can say. data/example.toml explains each setting."""
 
+from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime, time
 from typing import Annotated, Literal, Self
 from zoneinfo import ZoneInfo
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, SecretStr, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, SecretStr, model_validator
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
 
 from vbflex.engine.assumptions import Assumptions, preset_named
@@ -29,7 +30,19 @@ def _web_address(url: str) -> str:
     return url
 
 
+def _clock_time(value: object) -> time:
+    """pydantic would read 16 as sixteen seconds after midnight."""
+    with suppress(ValueError):
+        parsed = (
+            value if isinstance(value, time) else time.fromisoformat(str(value) if ":" in str(value) else "")
+        )
+        if not (parsed.second or parsed.microsecond or parsed.tzinfo):
+            return parsed
+    raise ValueError('write hours and minutes in Madrid, like "16:00"')
+
+
 Url = Annotated[str, AfterValidator(_web_address)]
+ClockTime = Annotated[time, BeforeValidator(_clock_time)]
 
 
 class Section(BaseModel):
@@ -68,9 +81,9 @@ class PredictionSettings(Section):
 
 
 class RuleOverrides(Section):
-    capacity_gate: time | None = None
+    capacity_gate: ClockTime | None = None
     energy_gate_min: int | None = Field(None, ge=1, le=240)
-    energy_first_due: time | None = None
+    energy_first_due: ClockTime | None = None
     minimum_mw: float | None = Field(None, gt=0)
     step_mw: float | None = Field(None, ge=0.001)
     price_limit_eur: float | None = Field(None, gt=0)
@@ -142,8 +155,8 @@ class Serve(Section):
 
 
 class Retention(Section):
-    snapshot_days: int = Field(7, ge=1)
-    prefect_days: int = Field(14, ge=1)
+    snapshot_days: int = Field(7, ge=1, le=36500)
+    prefect_days: int = Field(14, ge=1, le=36500)
 
 
 class Simulation(Section):
