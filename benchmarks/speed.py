@@ -1,0 +1,228 @@
+"""The speed targets, each as a ratio of two timings taken in this run. Run it on an idle machine.
+
+python -m benchmarks.speed [NAME ...] [--gridlabd PROGRAM]
+"""
+
+import argparse
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import replace
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.gridlabd import gridlabd_device_steps_per_second
+from tests.reference import paper_procedure
+from vbflex.engine.assumptions import PRESETS
+from vbflex.engine.simulator import Simulator, compile_kernel, thread_count
+from vbflex.fleet.generate import generate_fleet
+from vbflex.fleet.writing import fleet_csv
+from vbflex.markets.obligations import Obligation
+from vbflex.markets.outlook import SiteWeather
+from vbflex.markets.terms import Direction
+from vbflex.pipeline.prediction import Prediction, period_starts
+from vbflex.times import MINUTE
+from vbflex.weather.climate import synthetic_madrid
+
+TR = datetime(2026, 7, 19, 16, tzinfo=UTC)
+DAY = ("--start", "2026-07-19T00:00", "--periods", "96", "--lead", "485")
+
+
+def best_of(repeats, work):
+    """The shortest time, since other processes can only add to it."""
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+def verdict(what, ratio, target, at_least, detail):
+    met = ratio >= target if at_least else ratio <= target
+    print(
+        f"{what}: {ratio:.2f} (target {'≥' if at_least else '≤'} {target:g}, {'met' if met else 'MISSED'}); {detail}",
+        flush=True,
+    )
+
+
+class Bench:
+    def __init__(self, folder):
+        self.folder = folder
+        hours = np.datetime64("2023-01-01T00") + np.arange(8760)
+        rows = (
+            f"{hour.item():%Y%m%d:%H%M},{c:.2f}"
+            for hour, c in zip(hours, synthetic_madrid().temp_air_c, strict=True)
+        )
+        self.year = folder / "synthetic_year.csv"
+        self.year.write_text("\n".join(["time(UTC),T2m", *rows, ""]))
+
+    def fleet_file(self, devices):
+        """Every device differs, and has a measured state."""
+        path = self.folder / f"fleet_{devices}.csv"
+        if not path.exists():
+            fleet, rng = (
+                generate_fleet(devices - 2 * (devices // 3), devices // 3, devices // 3, spread=0.2),
+                np.random.default_rng(0),
+            )
+            spread_c = fleet.parameter("half_band_c", True) * rng.uniform(-1, 1, devices)
+            state = {
+                "temperature_c": (fleet.parameter("setpoint_c", True) + spread_c).round(2),
+                "is_on": 1.0 * (rng.random(devices) < 0.25),
+            }
+            path.write_bytes(fleet_csv(replace(fleet, devices=fleet.devices.assign(**state))))
+        return path
+
+    def predict(self, devices, *arguments, **environment):
+        """Run the command as a whole process. Returns its peak memory in GB."""
+        command = [
+            sys.executable,
+            "-m",
+            "vbflex",
+            "predict",
+            self.fleet_file(devices),
+            "--weather",
+            self.year,
+            "--json",
+            *arguments,
+        ]
+        # A small go-between, because a child's peak starts from its parent's.
+        peak = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL); print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+        kilobytes = subprocess.run(
+            [sys.executable, "-S", "-c", peak, *command],
+            env=os.environ | environment,
+            check=True,
+            capture_output=True,
+        ).stdout
+        return int(kilobytes) * 1024 / 1e9
+
+    def tr_case(self):
+        fleet = generate_fleet(1000, 1000, 1000, spread=0.2)
+        fleet = replace(
+            fleet, devices=fleet.devices.assign(temperature_c=fleet.parameter("setpoint_c", True))
+        )
+        return Prediction(fleet, TR - 30 * MINUTE, SiteWeather(34.55), 24.0, PRESETS["paper"], (0,))
+
+    def procedure(self):
+        case, found = self.tr_case(), []
+
+        def ours():
+            sizer = case.sizer(TR, TR)
+            sizer.reach(TR, ())
+            found.append(sizer.guaranteed_kw(sizer.question(Obligation("", "", TR, Direction.UP), ())))
+
+        devices = case.outlook(TR, TR).devices
+        ambient_c = np.array([24, 34.55])[devices.ambient]
+        ours_s = best_of(7, ours)
+        plain_s = best_of(
+            1, lambda: found.append(paper_procedure(devices, ambient_c, 30, -1, np.random.default_rng(0)))
+        )
+        detail = (
+            f"{plain_s:.1f} s for {found[-1]:,.0f} kW against {1000 * ours_s:.0f} ms for {found[0]:,.0f} kW"
+        )
+        verdict("TR case, plain NumPy procedure over vbflex", plain_s / ours_s, 200, True, detail)
+
+    def day(self):
+        rng, block = np.random.default_rng(0), np.empty(100_000)
+        self.fleet_file(3000)
+        noise_s = best_of(1, lambda: [rng.standard_normal(out=block) for _ in range(15_000)])
+        paper_s, field_s = (
+            best_of(2, lambda p=preset: self.predict(3000, *DAY, "--preset", p))
+            for preset in ("paper", "field")
+        )
+        verdict(
+            "a day's prediction over NumPy's 1.5e9 normals",
+            paper_s / noise_s,
+            0.5,
+            False,
+            f"{paper_s:.1f} s against {noise_s:.1f} s",
+        )
+        verdict("the field preset over the paper's", field_s / paper_s, 1.5, False, f"{field_s:.1f} s")
+
+    def threads(self):
+        case, times_s = replace(self.tr_case(), origin=TR - 485 * MINUTE), []
+        for threads in ("1", "2"):
+            os.environ["NUMBA_NUM_THREADS"] = threads
+            times_s.append(best_of(2, lambda: list(case.powers(period_starts(TR, 96)))))
+        del os.environ["NUMBA_NUM_THREADS"]
+        verdict(
+            "one thread over two, for a day",
+            times_s[0] / times_s[1],
+            1.7,
+            True,
+            f"{times_s[0]:.1f} s against {times_s[1]:.1f} s",
+        )
+
+    def million(self):
+        (self.folder / "observed.csv").write_text("time,temp_air_c\n2026-07-19T15:00Z,33\n")
+        arguments = ("--start", TR.isoformat(), "--lead", "40", "--observed", self.folder / "observed.csv")
+        times_s, peaks_gb = [], []
+        for devices in (100_000, 1_000_000):
+            self.fleet_file(devices)
+            times_s.append(best_of(2, lambda d=devices: peaks_gb.append(self.predict(d, *arguments))))
+        detail = f"{times_s[1]:.1f} s, {times_s[1] / 300:.0%} of five minutes, against {times_s[0]:.1f} s"
+        verdict("1,000,000 devices over 100,000", times_s[1] / times_s[0], 13, False, detail)
+        verdict(
+            "peak memory at 1,000,000 devices, GB",
+            max(peaks_gb),
+            2,
+            False,
+            f"{peaks_gb[0]:.2f} GB at 100,000",
+        )
+
+    def steps(self):
+        sizer, trials = self.tr_case().sizer(TR, TR), np.arange(262)
+        question, runner = (
+            sizer.question(Obligation("", "", TR, Direction.UP), ()),
+            Simulator(sizer.outlook.experiment(), 1),
+        )
+
+        def lead():
+            runner.checkpoint(question.targets, 0, trials)
+            runner.checkpoint(question.targets, 30, trials)
+
+        idle_s = best_of(7, lead)
+        managed_s = best_of(
+            7, lambda: runner.first_failures(question.targets, question.window, -1000, trials)
+        )
+        rates = 262 * 3000 * np.array([30 / idle_s, 15 / managed_s]) / 1e6
+        print(
+            f"device-steps a second on one core: {rates[0]:,.0f} million unmanaged, {rates[1]:,.0f} million managed"
+        )
+
+    def first_start(self):
+        arguments = ("--start", TR.isoformat(), "--preset", "paper")
+        cold_s, warm_s = (
+            best_of(1, lambda: self.predict(3000, *arguments, NUMBA_CACHE_DIR=str(self.folder / "cache")))
+            for _ in range(2)
+        )
+        print(
+            f"one period as a whole process: {cold_s:.1f} s at the first start, which compiles, and {warm_s:.1f} s after it"
+        )
+
+
+def main():
+    names = ("procedure", "day", "threads", "million", "steps", "first_start")
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(names))
+    parser.add_argument("--gridlabd", type=Path, help="GridLAB-D's Python, in an environment of its own")
+    arguments = parser.parse_args()
+    print(f"{platform.machine()}, {thread_count()} threads, synthetic fleets and weather")
+    compile_kernel()
+    with tempfile.TemporaryDirectory() as folder:
+        bench = Bench(Path(folder))
+        for name in arguments.names or names:
+            getattr(bench, name)()
+        if arguments.gridlabd:
+            print(
+                f"GridLAB-D, device-steps a second on one core: {gridlabd_device_steps_per_second(arguments.gridlabd, Path(folder)):,.0f}"
+            )
+
+
+if __name__ == "__main__":
+    main()
