@@ -68,6 +68,9 @@ def test_an_approved_bid_reaches_the_outbox_as_edited_and_a_rejected_one_does_no
     page.get_by_label("Reason").fill("=1+1")
     page.keyboard.press("Enter")  # decides nothing
     press(page, "Reject", then="Rejected mFRR energy, down")
+    page.get_by_label("Select all").click()
+    assert page.locator("#picked").inner_text().startswith("2 of 3")
+    assert not page.get_by_label("Select mFRR energy, down (consume more)").is_checked()
 
     submit(site.workspace, START - 27 * MINUTE)
     (row,) = outbox_rows(site.workspace)

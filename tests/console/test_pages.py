@@ -8,9 +8,10 @@ from sqlmodel import select
 
 from tests.builders import START, add_bid, add_bids, stored
 from tests.console.history import BUSY_DAY, BUSY_NOW, PAGES, store_history
+from tests.console.site import serving
 from vbflex.markets.calendar import DAY
 from vbflex.markets.terms import Direction
-from vbflex.pipeline.workspace import ADDRESSES_FILE, SETTINGS_FILE
+from vbflex.pipeline.workspace import ADDRESSES_FILE, SETTINGS_FILE, Workspace
 from vbflex.store.overview import daily_totals
 from vbflex.store.tables import BiddingRun
 from vbflex.times import PERIOD
@@ -91,6 +92,18 @@ def test_deliveries_add_up_as_by_hand_and_are_labelled(site):
     assert "Money synthetic or assumed prices2,160.00 €" in page
     assert "30 free minutes300 kWh more, peak 600 kW" in page
     assert "not meter readings" in page
+
+
+def test_every_page_works_on_postgresql(postgres_url, workspace, monkeypatch):
+    monkeypatch.setenv("VBFLEX_DATABASE_URL", postgres_url)
+    workspace = Workspace(workspace.root)
+    store_history(workspace, 1)
+    with serving(workspace, BUSY_NOW) as site:
+        client = site.logged_in("operator")
+        assert workspace.database.file is None
+        assert [client.get(path).status_code for path in PAGES] == [200] * len(PAGES)
+        assert "97.2%, against 95% promised" in text(client.get("/deliveries"))
+        assert site.with_token("viewer").get("/api/v1/bids?limit=1").json()["next"]
 
 
 def test_a_longer_history_adds_no_work_to_any_page(site):

@@ -30,6 +30,7 @@ _LOOKS: dict[str, dict[str, Any]] = {  # from back to front
     },
     "Awarded": {"color": "@accent", "line": {"color": "@accent", "width": 1}},
 }
+_LEGEND = ("Guaranteed", "Awaiting review", "Approved or sent", "Awarded", "Not sold")
 _LOOK_OF = {
     Status.AWARDED: "Awarded",
     Status.APPROVED: "Approved or sent",
@@ -65,7 +66,8 @@ def day_chart(rows: Sequence[ChartRow], day: date, now: datetime, rules: Mapping
     listed = {trace["name"]: trace for trace in data if trace["x"]}
     for trace in data:
         name = trace["name"]
-        trace.update(legendgroup=name, showlegend=listed.get(name) is trace)
+        rank = _LEGEND.index(name) if name in _LEGEND else len(_LEGEND)
+        trace.update(legendgroup=name, legendrank=rank, showlegend=listed.get(name) is trace)
     if 0 <= (elapsed := (now - periods[0]) / PERIOD) < len(periods):
         layout["shapes"].append(rule(elapsed, "now"))
     return {"data": data, "layout": layout}

@@ -47,7 +47,10 @@ let lastPicked = null;
 document.addEventListener("click", ({ target, shiftKey }) => {
   const boxes = pickBoxes();
   if (target.id === "pick-all") {
-    for (const box of boxes) box.checked = target.checked;
+    // Approving everything must not undo a rejection unnoticed.
+    const wanted = boxes.filter((box) => box.dataset.status !== "rejected");
+    const ticking = !(wanted.length ? wanted : boxes).every((box) => box.checked);
+    for (const box of boxes) box.checked = ticking && (!wanted.length || wanted.includes(box));
   } else if (boxes.includes(target)) {
     const ends = [boxes.findIndex((box) => box.id === lastPicked), boxes.indexOf(target)].sort((a, b) => a - b);
     if (shiftKey && ends[0] >= 0) for (const box of boxes.slice(ends[0], ends[1] + 1)) box.checked = target.checked;
