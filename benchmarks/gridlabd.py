@@ -28,7 +28,8 @@ def gridlabd_device_steps_per_second(python, folder):
 }}"""
         for _ in range(HOUSES)
     )
-    clock = f"clock {{ timezone UTC0; starttime '2026-07-19 12:00:00'; stoptime '2026-07-19 {12 + MINUTES // 60}:00:00'; }}"
+    span = f"starttime '2026-07-19 12:00:00'; stoptime '2026-07-19 {12 + MINUTES // 60}:00:00';"
+    clock = f"clock {{ timezone UTC0; {span} }}"
     head = ["#set minimum_timestep=60", "#set maximum_synctime=60", "#set threadcount=1", clock]
     head += ["module residential { implicit_enduses NONE; }", "module tape;"]
     # The recorder makes it stop at every minute, and not only at events.

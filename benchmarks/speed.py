@@ -1,6 +1,6 @@
 """The speed targets, each as a ratio of two timings taken in this run. Run it on an idle machine.
 
-python -m benchmarks.speed [NAME ...] [--gridlabd PROGRAM]
+python -m benchmarks.speed [NAME ...] [--gridlabd PYTHON]
 """
 
 import argparse
@@ -92,7 +92,11 @@ class Bench:
             *arguments,
         ]
         # A small go-between, because a child's peak starts from its parent's.
-        peak = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL); print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+        peak = (
+            "import resource, subprocess, sys;"
+            "subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL);"
+            "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+        )
         kilobytes = subprocess.run(
             [sys.executable, "-S", "-c", peak, *command],
             env=os.environ | environment,
@@ -201,9 +205,7 @@ class Bench:
             best_of(1, lambda: self.predict(3000, *arguments, NUMBA_CACHE_DIR=str(self.folder / "cache")))
             for _ in range(2)
         )
-        print(
-            f"one period as a whole process: {cold_s:.1f} s at the first start, which compiles, and {warm_s:.1f} s after it"
-        )
+        print(f"one period, whole process: {cold_s:.1f} s at the first start, and {warm_s:.1f} s after it")
 
 
 def main():
@@ -219,9 +221,8 @@ def main():
         for name in arguments.names or names:
             getattr(bench, name)()
         if arguments.gridlabd:
-            print(
-                f"GridLAB-D, device-steps a second on one core: {gridlabd_device_steps_per_second(arguments.gridlabd, Path(folder)):,.0f}"
-            )
+            rate = gridlabd_device_steps_per_second(arguments.gridlabd, Path(folder))
+            print(f"GridLAB-D, device-steps a second on one core: {rate:,.0f}")
 
 
 if __name__ == "__main__":
