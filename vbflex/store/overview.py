@@ -1,5 +1,6 @@
 """What the console's pages ask. Each query reads a bounded stretch of an index, however long the history."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
@@ -123,10 +124,11 @@ def daily_totals(session: Session, last: date, days: int, usual_risk: float) -> 
         func.coalesce(func.sum(LedgerEntry.cash_eur), 0.0),
         func.count().filter(col(LedgerEntry.synthetic)) > 0,
     )
-    done: dict[int, Any]
-    paid: dict[int, Any]
-    done, paid = ({row[0]: row[1:] for row in session.connection().execute(q)} for q in (deliveries, money))
-    return [DayTotals(day, *(done[number] + paid[number])) for number, day in enumerate(dates)]
+    figures: defaultdict[int, list[Any]] = defaultdict(list)
+    for query in (deliveries, money):
+        for number, *values in session.connection().execute(query):
+            figures[number] += values
+    return [DayTotals(day, *figures[number]) for number, day in enumerate(dates)]
 
 
 def cash_by_kind(session: Session, day: date) -> dict[str, float]:
