@@ -100,7 +100,7 @@ def daily_totals(session: Session, last: date, days: int, usual_risk: float) -> 
         )
     ).subquery()
 
-    def by_day(table: type[Delivery] | type[LedgerEntry], *figures: Any) -> sa.Select[Any]:
+    def by_day(table: type[Delivery] | type[LedgerEntry], *figures: Any) -> Any:
         within = sa.and_(col(table.start) >= spans.c.opens, col(table.start) < spans.c.closes)
         return (
             sa.select(spans.c.number, *figures).outerjoin_from(spans, table, within).group_by(spans.c.number)
