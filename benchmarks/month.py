@@ -8,7 +8,6 @@ weather and other awards make other work, so the last day is also played from a 
 ratio is the cost of history alone.
 """
 
-import shutil
 import sys
 import tempfile
 import time
@@ -22,12 +21,13 @@ from benchmarks.trading import trading_workspace
 from vbflex.cli.output import print_table, progress
 from vbflex.markets.calendar import DAY
 from vbflex.pipeline.housekeeping import back_up, prune
-from vbflex.pipeline.timetable import play, steps_between
+from vbflex.pipeline.timetable import deliver, play, steps_between
 from vbflex.pipeline.workspace import Workspace
 
 OPENING = datetime(2026, 6, 30, 12, tzinfo=UTC)  # in time for the first day's daily runs
 FIRST_DAY = datetime(2026, 6, 30, 22, tzinfo=UTC)  # midnight in Madrid
-KINDS = ("bidding", "submit", "delivery")
+USUAL = 3_000
+KINDS = ("bidding", "submit", "delivery", "pruning")
 
 _OLD_BIDS = "SELECT id FROM bid WHERE start < :cut"
 _FORGET = (
@@ -43,14 +43,11 @@ _FORGET = (
 
 def copy_of(workspace: Workspace, folder: Path) -> Workspace:
     back_up(workspace, folder)
-    if (workspace.root / "outbox").exists():
-        shutil.copytree(workspace.root / "outbox", folder / "outbox")
     return Workspace(folder)
 
 
 def without_history(workspace: Workspace, folder: Path, cut: datetime) -> Workspace:
-    back_up(workspace, folder)
-    copy = Workspace(folder)
+    copy = copy_of(workspace, folder)
     with copy.database.connection(write=True) as connection:
         for statement in _FORGET:
             connection.execute(text(statement), {"cut": f"{cut:%Y-%m-%d %H:%M:%S}"})
@@ -66,6 +63,10 @@ def play_in_turn(days: list[tuple[Workspace, datetime]]) -> list[Counter[str]]:
             before = time.process_time()
             play(workspace, step)
             seconds[step.kind] += time.process_time() - before
+    for (workspace, start), seconds in zip(days, spent, strict=True):
+        before = time.process_time()
+        prune(workspace, start + DAY)
+        seconds["pruning"] += time.process_time() - before
     return spent
 
 
@@ -87,16 +88,27 @@ def megabytes(workspace: Workspace) -> dict[str, float]:
     }
 
 
+def snapshot_megabytes(folder: Path) -> float:
+    """A day's worth, from an hour of a fleet of the usual size."""
+    workspace = trading_workspace(folder, OPENING, USUAL)
+    before = megabytes(workspace)["snapshots"]
+    deliver(workspace, OPENING + timedelta(hours=1))
+    return 24 * (megabytes(workspace)["snapshots"] - before)
+
+
 def main(days: int = 30, devices: int = 100) -> None:
     with tempfile.TemporaryDirectory() as name, progress("Trading") as advance:
         folder, last_day = Path(name), FIRST_DAY + (days - 1) * DAY
-        workspace = trading_workspace(folder / "month", OPENING, devices)
+        workspace = trading_workspace(folder / "month", OPENING, devices, "fleet.max_age_min = 60")
         for step in steps_between(workspace, OPENING, FIRST_DAY):
             play(workspace, step)
         first, before = copy_of(workspace, folder / "first"), megabytes(workspace)
         for day in range(days - 1):
             advance(day, days)
-            play_in_turn([(workspace, FIRST_DAY + day * DAY)])
+            for step in steps_between(workspace, FIRST_DAY + day * DAY, FIRST_DAY + (day + 1) * DAY):
+                # An hourly delivery step stores what four would have, in half the time.
+                if step.kind != "delivery" or step.at.minute == 0:
+                    play(workspace, step)
             prune(workspace, FIRST_DAY + (day + 1) * DAY)
         bare = without_history(workspace, folder / "bare", last_day - timedelta(hours=36))
         spent = play_in_turn([(first, FIRST_DAY), (workspace, last_day), (bare, last_day)])
@@ -113,6 +125,9 @@ def main(days: int = 30, devices: int = 100) -> None:
         print_table(
             [f"with {devices:,} devices", "MB a day"],
             [[part, f"{(size - before[part]) / days:.2f}"] for part, size in megabytes(workspace).items()],
+        )
+        print(
+            f"Each day's snapshots of {USUAL:,} devices take {snapshot_megabytes(folder / 'usual'):.2f} MB."
         )
 
 

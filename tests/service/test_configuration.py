@@ -1,5 +1,6 @@
 import re
 from importlib.resources import files
+from pathlib import Path
 
 import pytest
 
@@ -29,6 +30,7 @@ def opened(root, text, encoding="utf-8"):
         ("[fleet]\nmax_age_min = true", "fleet.max_age_min is True"),
         ("[markets.mfrr]\nup_eur_mwh = true", "markets.mfrr.up_eur_mwh is True"),
         ("[markets.mfrr]\napproval = “auto”", "straight quotes"),
+        ("seed =\xa01", "no-break space"),
         ("[markets.mfrr]\napproval = 'yes'", "'auto' or 'manual'"),
         ("[markets.mfrr]\nup_eur_mwh = 1.234", "whole cents"),
         ("[markets.afrr]\ndirect = true", "no direct activation"),
@@ -52,7 +54,7 @@ def test_a_wrong_setting_is_named_with_its_remedy_and_no_secret(tmp_path, text, 
     with pytest.raises(InputError, match=re.escape(said)) as caught:
         opened(tmp_path, text)
     assert str(caught.value).startswith(str(tmp_path / SETTINGS_FILE))
-    assert "s3cret" not in str(caught.value)
+    assert ("s3cret" in str(caught.value), "\n" in str(caught.value)) == (False, False)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
@@ -60,6 +62,23 @@ def test_a_wrong_setting_is_named_with_its_remedy_and_no_secret(tmp_path, text, 
 def test_a_file_saved_by_another_editor_means_the_same(tmp_path, encoding, line_end):
     text = EXAMPLE.replace('"madrid"', '"Logroño"').replace("\n", line_end)
     assert opened(tmp_path, text, encoding).settings.site_names == ["Logroño"]
+
+
+def test_a_weather_keyword_may_be_written_in_capitals(tmp_path):
+    assert opened(tmp_path, EXAMPLE.replace('"pvgis"', '"PVGIS"')).settings.sites[0].weather == "pvgis"
+
+
+def test_the_manual_names_every_setting():
+    schema, manual = (
+        Settings.model_json_schema(),
+        (Path(__file__).parents[2] / "docs/configuration.md").read_text("utf-8"),
+    )
+    assert [
+        key
+        for model in (schema, *schema["$defs"].values())
+        for key in model["properties"]
+        if key not in manual
+    ] == []
 
 
 def test_the_environment_overrides_one_setting_and_leaves_its_neighbours(tmp_path, monkeypatch):

@@ -53,8 +53,11 @@ def test_a_stale_snapshot_is_the_one_problem_that_it_causes(tmp_path, status):
 
 def test_a_new_workspace_says_what_it_lacks(tmp_path, status, cli):
     cli("init", tmp_path)
+    (tmp_path / "vbflex.toml").write_text(
+        (tmp_path / "vbflex.toml").read_text().replace('"pvgis"', '"tmy.csv"')
+    )
     said = " ".join(status(RUN_AT)["problems"])
-    assert all(part in said for part in ("vbflex fleet import", "up_eur_mw and", "[markets.mfrr]"))
+    assert all(part in said for part in ("vbflex fleet import", "up_eur_mw and", "[markets.mfrr]", "tmy.csv"))
 
 
 def test_an_outage_records_each_gate_once_and_leaves_the_open_one_to_catch_up(database_url, tmp_path):

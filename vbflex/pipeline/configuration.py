@@ -27,6 +27,8 @@ def read_settings(path: Path) -> Settings:
         values = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         hint = "Text needs straight quotes, numbers a decimal point, and a path forward slashes."
+        if "\xa0" in text:
+            hint = "It holds a no-break space, as text pasted from a page does. Type an ordinary one."
         raise InputError(f"{path} is not valid TOML: {error}. {hint}") from None
     if _PASSWORD.search(str(values.get("database_url", ""))):
         raise InputError(
@@ -39,12 +41,17 @@ def read_settings(path: Path) -> Settings:
         )
         problems = [*_switches_for_numbers(values, settings), *_contradictions(settings)]
     except ValidationError as error:
-        problems = [_explain(detail) for detail in error.errors()]
+        problems = [_explain(detail) for detail in error.errors() if not _follows_from_others(detail)]
     except (SettingsError, InputError) as error:
         problems = [str(error)]
     if problems:
         raise InputError("\n".join(f"{path}: {problem}" for problem in problems))
     return settings
+
+
+def _follows_from_others(detail: ErrorDetails) -> bool:
+    """pydantic also calls a list too short when all its items are wrong."""
+    return detail["type"] == "too_short" and bool(detail["input"])
 
 
 def _explain(detail: ErrorDetails) -> str:

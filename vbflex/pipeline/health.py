@@ -9,6 +9,7 @@ from vbflex.markets.calendar import DAY, Deadline, daily_deadlines, local_day, n
 from vbflex.pipeline.alerts import open_alerts
 from vbflex.pipeline.bidding import finished_run
 from vbflex.pipeline.recovery import unattended_deadlines, unset_prices
+from vbflex.pipeline.settings import WEATHER_KEYWORDS
 from vbflex.pipeline.situation import fresh_snapshot
 from vbflex.pipeline.workspace import Workspace
 from vbflex.store.arrays import latest_snapshot
@@ -69,6 +70,11 @@ def check_health(workspace: Workspace, now: datetime) -> Health:
                 f"{local_text(idle[-1].at)}. Is `vbflex serve` running?"
             )
         problems += unset_prices(workspace).values()
+        problems += [
+            f'The weather of {site.name} is {site.weather!r}, which is not "pvgis", "synthetic" or a file.'
+            for site in workspace.settings.sites
+            if site.weather not in WEATHER_KEYWORDS and not (workspace.root / site.weather).is_file()
+        ]
         return Health(gates, list(runs), input_ages(session, workspace, now), alerts, problems)
 
 

@@ -66,7 +66,7 @@ def record_missed_gates(workspace: Workspace, now: datetime) -> list[Deadline]:
         recent = select(BiddingRun.market, BiddingRun.product, BiddingRun.ran_at).where(
             BiddingRun.ran_at >= since, BiddingRun.ran_at <= now
         )
-        first_run: dict[tuple[str, Product], datetime] = {}
+        first_run: dict[tuple[str, str], datetime] = {}
         for market, product, ran_at in session.exec(recent):
             first_run[market, product] = min(ran_at, first_run.get((market, product), now))
         missed = [

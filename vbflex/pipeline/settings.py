@@ -20,6 +20,8 @@ from vbflex.times import MINUTE
 from vbflex.weather.open_meteo import OPEN_METEO_URL
 from vbflex.weather.pvgis import PVGIS_URL
 
+WEATHER_KEYWORDS = ("pvgis", "synthetic")
+
 Share = Annotated[float, Field(ge=0, le=1)]
 Port = Annotated[int, Field(ge=1, le=65535)]
 
@@ -41,6 +43,10 @@ def _clock_time(value: object) -> time:
     raise ValueError('write hours and minutes in Madrid, like "16:00"')
 
 
+def _keyword_or_file(weather: str) -> str:
+    return weather.lower() if weather.lower() in WEATHER_KEYWORDS else weather
+
+
 Url = Annotated[str, AfterValidator(_web_address)]
 ClockTime = Annotated[time, BeforeValidator(_clock_time)]
 
@@ -53,7 +59,7 @@ class Site(Section):
     name: str = Field(min_length=1)
     latitude: float = Field(ge=-90, le=90)
     longitude: float = Field(ge=-180, le=180)
-    weather: str = "pvgis"  # or "synthetic", or a file
+    weather: Annotated[str, AfterValidator(_keyword_or_file)] = "pvgis"
     open_meteo: bool = False
 
 
