@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 from datetime import datetime
 from typing import Any, TypeVar
 
-from vbflex.engine.cluster import ClusterTrials, gather
+from vbflex.engine.cluster import ClusterTrials, Copies
 from vbflex.engine.simulator import Backend, Experiment, Simulator, Trials, on_this_machine
 from vbflex.pipeline.alerts import report
 from vbflex.pipeline.workspace import Workspace
@@ -48,7 +48,7 @@ def trial_backend(workspace: Workspace, now: datetime) -> Backend:
                 trials: Trials = (
                     ClusterTrials(client, experiment, causes.append) if client else Simulator(experiment)
                 )
-            except OSError as error:
+            except (OSError, ValueError) as error:
                 causes.append(str(error))
                 trials = Simulator(experiment)
             yield trials
@@ -74,9 +74,10 @@ def map_on_cluster(
     with cluster_client(address, on_failure) as client:
         try:
             if client:
-                resident = client.scatter([shared], broadcast=True, hash=False, timeout=_CONNECT_S)[0]
-                for future in [client.submit(work, resident, item, pure=False) for item in items]:
-                    yield gather(client, [future])[0]
+                for result in Copies(client, shared).map(
+                    work, [(k, (item,)) for k, item in enumerate(items)]
+                ):
+                    yield result
                     done += 1
         except (OSError, CancelledError) as error:
             on_failure(str(error))

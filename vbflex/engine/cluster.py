@@ -1,7 +1,7 @@
-"""Runs an experiment's trials on the workers of a Dask cluster, with the same results as one machine gives."""
+"""Runs work on a Dask cluster, with the same results as one machine gives."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,56 @@ from vbflex.engine.simulator import Experiment, Simulator, Targets
 _POLL_S = 2.0
 
 
+class Copies:
+    """One large object on every worker, sent once.
+
+    Each copy is an object of its own to Dask, whose memory manager would delete the replicas of a shared one.
+    """
+
+    def __init__(self, client: Any, shared: object) -> None:
+        self._client, self.workers = client, sorted(client.nthreads())
+        self._copies = {
+            worker: client.scatter([shared], workers=[worker], hash=False, timeout=_POLL_S)[0]
+            for worker in self.workers
+        }
+
+    def map(self, work: Callable[..., Any], calls: Sequence[tuple[int, tuple[Any, ...]]]) -> Iterator[Any]:
+        """`work(copy, *arguments)` for each (worker number, arguments), in order.
+
+        The others take over from a worker that dies. Raises ConnectionError when none is left.
+        """
+        sent = [self._submit(work, *call) for call in calls]
+        for call, (worker, future) in zip(calls, sent, strict=True):
+            while not self._finishes(worker, future):
+                worker, future = self._submit(work, *call)
+            yield future.result()
+
+    def _submit(self, work: Callable[..., Any], number: int, arguments: tuple[Any, ...]) -> tuple[str, Any]:
+        living = {worker: copy for worker, copy in list(self._copies.items()) if copy.status == "finished"}
+        if not living:
+            raise ConnectionError("it has no workers left")
+        wanted = self.workers[number % len(self.workers)]
+        worker = wanted if wanted in living else list(living)[number % len(living)]
+        return worker, self._client.submit(work, living[worker], *arguments, workers=[worker], pure=False)
+
+    def _finishes(self, worker: str, future: Any) -> bool:
+        """Wait for a result, or for its worker's death. Dask alone would wait for ever for a lost scheduler."""
+        while True:
+            try:
+                future.result(timeout=_POLL_S)
+                return True
+            except Exception as error:
+                if worker not in self._client.sync(
+                    self._client.scheduler.ncores, callback_timeout=5 * _POLL_S
+                ):
+                    self._copies.pop(worker, None)
+                    return False
+                if not isinstance(error, TimeoutError):
+                    raise
+
+
 class _Resident:
-    """An experiment on a worker. It is sent once, and keeps its checkpoints there between calls."""
+    """An experiment on a worker, which keeps its checkpoints there between calls."""
 
     def __init__(self, experiment: Experiment) -> None:
         self._experiment, self._lock = experiment, threading.Lock()
@@ -35,14 +83,13 @@ class _Resident:
 class ClusterTrials:
     """`Trials` on a cluster. A trial always goes to the same worker, where its checkpoint is.
 
-    Checkpoints only save time, so the others can take over from a worker that dies. If the cluster fails
-    altogether, `on_failure` is told why and the work goes on here.
+    Checkpoints only save time, so losing them changes nothing. If the cluster fails altogether, `on_failure`
+    is told why and the work goes on here.
     """
 
     def __init__(self, client: Any, experiment: Experiment, on_failure: Callable[[str], None]) -> None:
-        self._client, self._experiment, self._on_failure = client, experiment, on_failure
-        self._workers = sorted(client.nthreads())
-        self._resident = client.scatter(_Resident(experiment), broadcast=True, hash=False, timeout=_POLL_S)
+        self._experiment, self._on_failure = experiment, on_failure
+        self._copies = Copies(client, _Resident(experiment))
         self._local: Simulator | None = None
         self._lock = threading.Lock()
 
@@ -59,45 +106,20 @@ class ClusterTrials:
         self, method: str, targets: Targets, arguments: tuple[Any, ...], trials: Indices
     ) -> list[tuple[Any, Any]]:
         if self._local is None:
+            home = trials % len(self._copies.workers)
+            shares = {int(number): home == number for number in np.unique(home)}
+            calls = [
+                (
+                    number,
+                    (method, targets[trials[share] % len(targets)], len(targets), arguments, trials[share]),
+                )
+                for number, share in shares.items()
+            ]
             try:
-                shares = {
-                    w: share
-                    for k, w in enumerate(self._workers)
-                    if (share := trials % len(self._workers) == k).any()
-                }
-                futures = [
-                    self._client.submit(
-                        _Resident.run,
-                        self._resident,
-                        method,
-                        targets[trials[share] % len(targets)],
-                        len(targets),
-                        arguments,
-                        trials[share],
-                        workers=[worker],
-                        allow_other_workers=True,
-                        pure=False,
-                    )
-                    for worker, share in shares.items()
-                ]
-                return list(zip(shares.values(), gather(self._client, futures), strict=True))
+                return list(zip(shares.values(), self._copies.map(_Resident.run, calls), strict=True))
             except Exception as error:  # whatever the cluster did, the gate still has to be met
                 with self._lock:
                     if self._local is None:
                         self._on_failure(str(error) or type(error).__name__)
                         self._local = Simulator(self._experiment)
         return [(slice(None), getattr(self._local, method)(targets, *arguments, trials))]
-
-
-def gather(client: Any, futures: Sequence[Any]) -> list[Any]:
-    """The results, in order. Dask itself would wait for ever for new workers, or for its scheduler."""
-    results = []
-    for future in futures:
-        while True:
-            try:
-                results.append(future.result(timeout=_POLL_S))
-                break
-            except TimeoutError:
-                if not client.sync(client.scheduler.ncores, callback_timeout=5 * _POLL_S):
-                    raise ConnectionError("it has no workers left") from None
-    return results

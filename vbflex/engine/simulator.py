@@ -233,9 +233,8 @@ def compile_kernel() -> None:
     """Compile the kernel, or load it from numba's cache, by running it on a fleet of no devices."""
     none = np.empty(0)
     columns: dict[str, Any] = {field.name: none for field in fields(Devices)}
-    devices = Devices(
-        **columns | {"cools": none > 0, "ambient": np.arange(0), "state": State(none, none, none)}
-    )
+    columns.update(cools=none > 0, ambient=np.arange(0), state=State(none, none, none))
+    devices = Devices(**columns)
     simulator = Simulator(Experiment(devices, np.zeros((1, 1, 1), np.float32), 1, PRESETS["paper"], (0,)))
     simulator.first_failures(targets_w(np.zeros(1)), range(1), 0.0, np.arange(1))
     simulator.trace(targets_w(np.zeros(1)))

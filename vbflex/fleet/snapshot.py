@@ -80,6 +80,6 @@ class Fleet:
         )
 
     @cached_property
-    def _codes(self) -> tuple[NDArray[np.int8], NDArray[np.int8]]:
+    def _codes(self) -> tuple[np.ndarray, np.ndarray]:
         """Each device's place in `KINDS` and in `MODES`; −1 where the cell is empty."""
         return self.devices["kind"].cat.codes.to_numpy(), self.devices["mode"].cat.codes.to_numpy()
