@@ -66,7 +66,7 @@ class PrefectServer(Child):
                 "PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS": self.url,
                 "PREFECT_SERVER_SERVICES_DB_VACUUM_ENABLED": "events,flow_runs",
                 "PREFECT_SERVER_SERVICES_DB_VACUUM_RETENTION_PERIOD": f"P{days}D",
-                "PREFECT_SERVER_EVENTS_RETENTION_PERIOD": f"P{min(days, 7)}D",
+                "PREFECT_SERVER_EVENTS_RETENTION_PERIOD": "P1D",  # they outweigh all the rest
                 "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(workspace.folder("prefect/ui")),
                 "PREFECT_SERVER_UI_API_URL": "/api",
                 "PREFECT_SERVER_API_AUTH_STRING": os.environ["PREFECT_API_AUTH_STRING"],

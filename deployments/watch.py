@@ -98,7 +98,7 @@ class Watch:
             is_news, redone = run.at > self._saw_runs_at, name.startswith(_REDONE_BY_CATCH_UP)
             if run.failed and (is_news or not (redone and caught_up_at and caught_up_at > run.at)):
                 cause = re.sub(r"\S*\d\S*", "#", run.message)[:120]
-                problems[cause] = f"The run '{run.name}' ended as {run.state}: {run.message}"
+                problems[cause] = f"The {name} run '{run.name}' ended as {run.state}: {run.message}"
                 self._run_failed |= is_news and redone
         report_all(workspace, "failed_run", problems, now)
         self._saw_runs_at = max([self._saw_runs_at, *(run.at for run in runs.values())])

@@ -76,9 +76,9 @@ def call_of(activation: Activation) -> Call:
 
 def fixed_baselines_kw(session: Session, origin: datetime, now: datetime) -> dict[datetime, float]:
     """The baselines of the periods in which a gate has closed on a submitted bid."""
-    return _first_closed(
-        session.exec(select_bids(statuses=SENT).where(Bid.start > origin - PERIOD, Bid.gate <= now))
-    )
+    # With the gate in the query, SQLite would choose its index and read every bid ever sent.
+    sent = session.exec(select_bids(statuses=SENT).where(Bid.start > origin - PERIOD))
+    return _first_closed(bid for bid in sent if bid.gate <= now)
 
 
 def period_baseline_kw(session: Session, start: datetime) -> float | None:
