@@ -75,7 +75,12 @@ def _cancel_outgrown(workspace: Workspace, dispatcher: Dispatcher, now: datetime
     session = dispatcher.session
     for bid in session.exec(select_bids(statuses=(Status.SUBMITTED,)).where(col(Bid.gate) > now)).all():
         latest = latest_revision(session, bid.key) or bid
-        outgrown = latest.guaranteed_kw < bid.volume_mw * 1000 or not set(latest.links) <= set(bid.links)
+        # The bid may be measured against its own baseline or the newer one, and must be covered on both.
+        volume_kw = round(bid.volume_mw * 1000, 3)
+        shifted_kw = volume_kw + bid.direction.sign * (bid.baseline_kw - latest.baseline_kw)
+        covered = shifted_kw >= 0 and max(volume_kw, shifted_kw) <= latest.guaranteed_kw
+        outgrown = not covered or not set(latest.links) <= set(bid.links)
         if outgrown and not _may_be_sent(workspace, latest):
             reason = f"revision {latest.revision} guarantees {latest.guaranteed_kw:,.0f} kW"
+            reason += f" on a baseline of {latest.baseline_kw:,.0f} kW"
             dispatcher.cancel(bid, SYSTEM, reason + (", and only with a link" if latest.links else ""))
