@@ -74,6 +74,9 @@ def predict(
     for name, value in (("periods", periods), ("seed", seed)):
         if not isinstance(value, numbers.Integral):
             raise InputError(f"`{name}` is {value!r}. It must be a whole number.")
+    for name, number in (("lead_min", 0 if lead_min is None else lead_min), ("indoor_c", indoor_c)):
+        if not isinstance(number, numbers.Real):
+            raise InputError(f"`{name}` is {number!r}. It must be a number.")
     first = parse_time(start.isoformat() if isinstance(start, datetime) else str(start))
     given = weather if isinstance(weather, TypicalYear | DatedSeries) else float(weather)
     prediction = Prediction.checked(

@@ -179,3 +179,12 @@ def test_the_papers_values_are_reproduced(cli, request, tmp_path, with_pvgis):
     assert [case["outdoor_c"] for case in result["cases"][5:]] == [34.55, 6.27]
     assert 0 < result["max_abs_error_kw"] <= 2.8
     assert [path.read_bytes()[:4] for path in tmp_path.glob("*.png")] == [b"\x89PNG"] * 3
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [{"lead_min": "30"}, {"indoor_c": None}, {"periods": 1.5}, {"weather": "tmy.csv"}, {"preset": "best"}],
+)
+def test_a_wrong_python_argument_is_an_input_error_that_names_it(fleet_file, wrong):
+    with pytest.raises(vbflex.InputError, match=next(iter(wrong))):
+        vbflex.predict(vbflex.read_fleet(fleet_file), START, **{"weather": 30} | wrong)

@@ -109,7 +109,7 @@ def test_a_later_obligation_lowers_an_earlier_candidate(sizer):
     alone_kw = guaranteed_kw(sizer, bid(2, DOWN))
     question = sizer.question(bid(2, DOWN), [bid(6, DOWN, 0.8 * alone_kw, "afrr")])
     assert 0 < sizer.guaranteed_kw(question) < 0.8 * alone_kw
-    assert ORIGIN + 6 * PERIOD <= sizer.binding_time(question) < ORIGIN + 7 * PERIOD
+    assert question.tightest.minute // 15 == 6
 
 
 @pytest.mark.parametrize("preset", ["paper", "field"])
@@ -170,3 +170,16 @@ def test_the_plan_favours_the_better_paid_period(sizer):
 def test_a_share_of_the_flexibility_is_left_for_intraday_runs(sizer):
     [whole], [half] = (plan(sizer, Brief(RULES, [bid(2, DOWN)], share), []) for share in (1.0, 0.5))
     assert half.guaranteed_kw == whole.guaranteed_kw / 2
+
+
+@pytest.mark.parametrize(("lost_trials", "bids"), [(3, True), (30, False)])
+def test_a_standing_bid_that_fails_within_its_risk_does_not_rule_out_new_bids(lost_trials, bids):
+    sizer = sizer_for()
+    errors_c = np.zeros((262, 3))
+    errors_c[9 * np.arange(lost_trials) % 261 + np.arange(lost_trials) // 29, :2] = 12  # a hot first hour
+    weather = Forecast(np.full(300, 34.55), np.array([0, 45, 46]), errors_c, "made up")
+    outlook = replace(sizer.outlook, forecasts=[weather])
+    sizer, standing = Sizer(outlook, Simulator(outlook.experiment())), [bid(2, UP, 120)]
+    assert (sizer.first_failures(standing) != NEVER).sum() == lost_trials
+    [sized] = plan(sizer, Brief(RULES, [bid(12, DOWN)]), standing)
+    assert (sized.guaranteed_kw > 300, len(sizer.lapses)) == (bids, lost_trials * bids)

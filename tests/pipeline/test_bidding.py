@@ -4,6 +4,7 @@ from datetime import UTC, date, datetime, timedelta
 import numpy as np
 import pytest
 
+from tests.builders import add_bid
 from tests.pipeline.worlds import (
     AUTO,
     MANUAL,
@@ -21,12 +22,12 @@ from vbflex.fleet.generate import generate_fleet
 from vbflex.fleet.snapshot import Fleet
 from vbflex.markets.calendar import daily_deadlines, delivery_periods
 from vbflex.markets.prices import Prices
-from vbflex.markets.terms import Direction, Status
+from vbflex.markets.terms import Direction, Product, Status
 from vbflex.pipeline.answers import record_award
 from vbflex.pipeline.bidding import open_case, record_bids, run_bidding, size_bids
 from vbflex.pipeline.explanation import explain_bid
 from vbflex.pipeline.recheck import recheck_standing
-from vbflex.pipeline.review import Act, send_now
+from vbflex.pipeline.review import Act, edit, send_now
 from vbflex.pipeline.sites import gather_weather
 from vbflex.pipeline.submission import submit
 from vbflex.pipeline.workspace import SETTINGS_FILE, Workspace
@@ -278,3 +279,48 @@ def test_after_the_gate_a_shrunken_fleet_gives_one_alert_and_changes_no_bid(worl
     ]
     assert bids(world) == before
     assert len(rows(world, BiddingRun)) == 1
+
+
+def backed(root, sold_mw):
+    """Down capacity for `START`, sold and backed the evening before."""
+    workspace = small_world(root, "es-2026")
+    sold = add_bid(
+        workspace,
+        market="afrr",
+        product=Product.CAPACITY,
+        direction=DOWN,
+        volume_mw=sold_mw,
+        baseline_kw=480.0,
+    )
+    submit(workspace, EVE)
+    with workspace.database.writing() as session:
+        record_award(session, session.get_one(Bid, sold.id), sold_mw, 9.0, EVE, "test")
+    run_bidding(workspace, daily_deadlines(workspace.markets, date(2026, 7, 19))[1], EVE + timedelta(hours=4))
+    return workspace
+
+
+def test_a_backing_bid_that_is_lowered_is_still_sent_when_first_due(tmp_path):
+    workspace, evening = backed(tmp_path, 0.7), EVE + timedelta(hours=4, minutes=15)
+    add_fleet(workspace, evening, each=190, available=0.7)
+    recheck_standing(workspace, evening)
+    [sent] = submit(workspace, EVE + timedelta(hours=4, minutes=58), EVE + timedelta(hours=5))
+    assert (sent.revision, sent.volume_mw < 0.7) == (2, True)
+
+
+def test_a_lowered_backing_bid_does_not_take_back_power_that_mfrr_has_since_been_given(tmp_path):
+    workspace = backed(tmp_path, 0.6)
+    edit(
+        workspace,
+        bids(workspace, market="afrr", product="energy")[0].id,
+        None,
+        Act("test", EVE),
+        volume_mw=0.1,
+    )
+    submit(workspace, EVE + timedelta(hours=4))
+    with workspace.database.writing() as session:  # as if a recheck had lowered it, and not an operator
+        session.get_one(Bid, bids(workspace, product="energy")[-1].id).operator_terms = {}
+    add_fleet(workspace)
+    for market in ("mfrr", "afrr"):
+        bid_intraday(workspace, market)
+    assert bids(workspace, market="mfrr", direction=DOWN)[0].volume_mw > 0.5
+    assert bids(workspace, market="afrr", product="energy")[-1].volume_mw <= 0.2

@@ -5,10 +5,14 @@ import pytest
 from tests.builders import NOW, START, add_bid, make_workspace, stored
 from tests.pipeline.worlds import bids, everything
 from vbflex.markets.terms import Direction, Status
+from vbflex.pipeline.answers import record_activation, record_refusal
 from vbflex.pipeline.lifecycle import ConflictError, RefusedChangeError
 from vbflex.pipeline.review import Act, decide, edit, price_warning, send_now, withdraw
+from vbflex.pipeline.standing import obligations_of, standing_bids
 from vbflex.pipeline.submission import submit
+from vbflex.pipeline.workspace import Workspace
 from vbflex.store.bids import audit_trail
+from vbflex.store.tables import Activation, Bid
 from vbflex.times import MINUTE
 
 GATE = START - 25 * MINUTE
@@ -137,3 +141,37 @@ def test_an_edit_is_a_new_revision_and_a_losing_price_gets_a_warning(workspace):
     edited = edit(workspace, add_bid(workspace).id, 1, ACT, price=90.0, volume_mw=2.0, divisible=False)
     assert (edited.revision, edited.price, edited.volume_mw, edited.divisible) == (2, 90, 2, False)
     assert "breaks even at 95.00" in price_warning(edited)
+
+
+@pytest.mark.parametrize(
+    ("baseline_kw", "status"), [(9500.0, "submitted"), (10_300.0, "withdrawn"), (5000.0, "withdrawn")]
+)
+def test_a_sent_bid_outlives_an_unapproved_successor_only_if_its_own_baseline_is_still_covered(
+    workspace, monkeypatch, baseline_kw, status
+):
+    """3 MW up from 9,000 kW means consuming 6,000 kW. The successor guarantees 4,250 kW below its baseline."""
+    monkeypatch.setenv("VBFLEX_MARKETS__MFRR__APPROVAL", "manual")
+    workspace = Workspace(workspace.root)
+    send_now(workspace, add_bid(workspace).id, None, ACT)
+    add_bid(workspace, volume_mw=4.0, baseline_kw=baseline_kw)
+    submit(workspace, GATE - 2 * MINUTE)
+    assert statuses(workspace) == [status, "proposed"]
+
+
+def test_a_refused_bid_keeps_its_power_until_the_gate_since_it_can_be_corrected(workspace):
+    bid = send_now(workspace, add_bid(workspace).id, None, ACT)
+    with workspace.database.writing() as session:
+        record_refusal(session, session.get_one(Bid, bid.id), "wrong price", NOW, "test")
+        assert [len(standing_bids(session, workspace.rules, NOW, now)) for now in (NOW, GATE)] == [1, 0]
+    assert edit(workspace, bid.id, None, ACT, price=120.0).status == "proposed"
+
+
+def test_after_a_short_activation_the_rest_of_the_period_is_still_owed(workspace):
+    bid = send_now(workspace, add_bid(workspace).id, None, ACT)
+    with workspace.database.writing() as session:
+        call = Activation(
+            bid_id=bid.id, start=START, end=START + 2 * MINUTE, volume_mw=1.0, received_at=START
+        )
+        record_activation(session, session.get_one(Bid, bid.id), call, "test")
+        [owed] = obligations_of(session, standing_bids(session, workspace.rules, START, START), START)
+    assert [kw for call in owed.calls for kw in call.power_kw] == [1000] * 2 + [3000] * 13

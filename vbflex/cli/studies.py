@@ -98,24 +98,30 @@ def backtest(
     from vbflex.pipeline.settings import Settings
     from vbflex.pipeline.workspace import SETTINGS_FILE, Workspace
     from vbflex.reports.backtest import backtest_files, backtest_table, observation_gain
+    from vbflex.weather.series import TypicalYear
 
     _check_folder(out)
     span = parse_day(first, "--from"), parse_day(last, "--to")
     if span[0] > span[1]:
         raise InputError(f"--from is {span[0]}, after --to, {span[1]}.")
+    if not isinstance(year := weather_argument(weather), TypicalYear):
+        raise InputError(
+            f"{weather} is a dated series, from which the forecast would learn the future. Give a typical year."
+        )
     folder = workspace_folder(workspace)
     settings = Workspace(folder).settings if workspace or (folder / SETTINGS_FILE).exists() else Settings()
     assumptions = settings.prediction.model_copy(update={"preset": "field"}).assumptions
     minimum_kw = settings.market_rules()["mfrr"].shortfall_kw(0)
     test = Backtest(
         read_fleet(fleet),
-        weather_argument(weather),
+        year,
         observed_argument(observed),
         assumptions,
         *_horizons(lead, settings),
         minimum_kw,
         settings.fleet.indoor_c,
         seed,
+        settings.fleet.cooling_months,
     )
     days = test.sample(*span, sample)
     market = (

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import datetime
 from functools import partial
 
 import numpy as np
@@ -12,7 +11,7 @@ from vbflex.engine.simulator import Simulator, side_by_side
 from vbflex.markets.obligations import Call, Obligation
 from vbflex.markets.outlook import Outlook
 from vbflex.markets.rules import MarketRules
-from vbflex.markets.sizing import Sizer
+from vbflex.markets.sizing import Failure, Sizer
 from vbflex.times import PERIOD
 
 # Sharing out a day only has to be roughly right, since every bid is then sized on all trials and all devices.
@@ -37,7 +36,7 @@ class Sized:
     candidate: Obligation
     guaranteed_kw: float
     cap_kw: float | None
-    binding_at: datetime | None
+    failure: Failure | None  # where a little more power went wrong
 
     def reserved(self, brief: Brief) -> Obligation:
         """The bid as the rest of its run must treat it: enlarged by the share that is kept for other runs."""
@@ -60,8 +59,11 @@ def plan(
     taken, results = list(standing), []
     for done, start in enumerate(starts, start=1):
         candidates = [candidate for candidate in brief.candidates if candidate.start == start]
-        sizer.reach(start, taken)
-        sized = side_by_side(partial(_size_or_link, sizer, brief, taken), candidates)
+        while True:
+            sizer.reach(start, taken)
+            sized = side_by_side(partial(_size_or_link, sizer, brief, taken), candidates)
+            if not any(sizer.excuse(one.failure, taken, start) for one in sized):
+                break
         taken += [obligation for one in sized if (obligation := one.reserved(brief)).volume_kw]
         results += sized
         if progress:
@@ -83,7 +85,7 @@ def size(sizer: Sizer, brief: Brief, standing: Sequence[Obligation], candidate: 
         guaranteed_kw = round(min(fleet_kw * brief.share, cap_kw), 6)
         volume_kw = brief.rules.volume_mw(guaranteed_kw) * 1000
         if volume_kw in (0, fleet_kw) or sizer.holds(question, volume_kw):
-            return Sized(candidate, guaranteed_kw, given_cap_kw, sizer.binding_time(question))
+            return Sized(candidate, guaranteed_kw, given_cap_kw, question.tightest)
         cap_kw = max(0.0, volume_kw - tolerance_kw)
 
 
@@ -96,7 +98,7 @@ def _passed_over(sizer: Sizer, brief: Brief, standing: Sequence[Obligation], can
     guaranteed_kw = round(sizer.guaranteed_kw(question, enough_kw) * brief.share, 6)
     if brief.rules.volume_mw(guaranteed_kw):
         return Sized(candidate, 0.0, 0.0, None)
-    return Sized(candidate, guaranteed_kw, 0.0, sizer.binding_time(question))
+    return Sized(candidate, guaranteed_kw, 0.0, question.tightest)
 
 
 def _size_or_link(sizer: Sizer, brief: Brief, standing: Sequence[Obligation], candidate: Obligation) -> Sized:
@@ -137,7 +139,9 @@ def _share_out(outlook: Outlook, brief: Brief, standing: Sequence[Obligation]) -
     sizer = Sizer(rough, Simulator(rough.experiment()))
     taken, caps_kw = [_scaled(obligation, scale) for obligation in standing], {}
     for candidate in sorted(brief.candidates, key=lambda c: (-brief.margins.get(c.key, -math.inf), c.start)):
-        power_kw = sizer.guaranteed_kw(sizer.question(candidate, taken))
+        power_kw = sizer.guaranteed_kw(question := sizer.question(candidate, taken))
+        if not power_kw and sizer.excuse(question.tightest, taken, candidate.start):
+            power_kw = sizer.guaranteed_kw(sizer.question(candidate, taken))
         caps_kw[candidate.key] = 1000 * brief.rules.volume_mw(
             min(round(power_kw * brief.share / scale, 3), brief.caps_kw.get(candidate.key, math.inf))
         )

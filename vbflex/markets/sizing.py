@@ -1,20 +1,37 @@
 """How much power can be promised for one period, given what the fleet has already promised."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from typing import NamedTuple
 
 import numpy as np
 
 from vbflex.engine.confidence import trials_and_failures
 from vbflex.engine.devices import Flags, Indices
-from vbflex.engine.layout import NEVER
+from vbflex.engine.layout import NEVER, UNMANAGED
 from vbflex.engine.search import guaranteed_power_kw
 from vbflex.engine.simulator import Targets, Trials, side_by_side, targets_w
 from vbflex.markets.obligations import Activations, Obligation
 from vbflex.markets.outlook import ACTIVATION_STREAM, Outlook
 from vbflex.markets.terms import Direction
-from vbflex.times import MINUTE
+from vbflex.times import PERIOD_MIN
+
+
+class Failure(NamedTuple):
+    power_kw: float
+    trial: int
+    minute: int
+
+
+@dataclass(frozen=True)
+class Lapse:
+    """In one trial, the fleet gives up an obligation from a minute to the end of its period."""
+
+    trial: int
+    minute: int
+    since: datetime  # the first period that was sized knowing this
 
 
 @dataclass
@@ -26,24 +43,23 @@ class Question:
     window: range
     direction: Direction
     limit_kw: float  # what physics allows
-    tightest: tuple[float, int] | None = (
-        None  # the smallest power seen to fail, and the minute at which it did
-    )
+    tightest: Failure | None = None  # at the smallest power that was seen to fail
 
     def __call__(self, power_kw: float, chosen: Indices) -> Flags:
         failed_at = self.trials.first_failures(
             self.targets, self.window, self.direction.sign * power_kw, chosen
         )
-        if failed_at.min() != NEVER and (self.tightest is None or power_kw < self.tightest[0]):
-            self.tightest = (power_kw, int(failed_at.min()))
+        if failed_at.min() != NEVER and (self.tightest is None or power_kw < self.tightest.power_kw):
+            self.tightest = Failure(power_kw, int(chosen[failed_at.argmin()]), int(failed_at.min()))
         return np.asarray(failed_at == NEVER)
 
 
 class Sizer:
     """MC&ESB for the periods of one outlook."""
 
-    def __init__(self, outlook: Outlook, trials: Trials) -> None:
-        self.outlook, self._trials = outlook, trials
+    def __init__(self, outlook: Outlook, trials: Trials, lapses: Sequence[Lapse] = ()) -> None:
+        self.outlook, self._trials, self.lapses = outlook, trials, list(lapses)
+        self._beyond_excuse = False
         self.trial_count, self.failures = trials_and_failures(outlook.assumptions)
         self._rated_kw = float(outlook.devices.rated_power_kw.sum())
         self._activations = Activations(outlook.origin, self.trial_count, (*outlook.seed, ACTIVATION_STREAM))
@@ -52,14 +68,45 @@ class Sizer:
         self, standing: Sequence[Obligation], end: datetime, candidate: Obligation | None = None
     ) -> Targets:
         minutes = self.outlook.minute_of(end)
-        return targets_w(
-            self.outlook.baseline_kw[:minutes] + self._activations.requests_kw(standing, minutes, candidate)
-        )
+        request_kw = self._activations.requests_kw(standing, minutes, candidate)
+        targets = targets_w(self.outlook.baseline_kw[:minutes] + request_kw)
+        if self.lapses:
+            targets = np.array(np.broadcast_to(targets, (self.trial_count, minutes)), order="C")
+        window = self._activations.window(candidate) if candidate else range(0)
+        for lapse in self.lapses:
+            if lapse.minute not in window:
+                targets[lapse.trial, lapse.minute : self._period_end(lapse.minute)] = UNMANAGED
+        return targets
 
-    def first_failures(self, standing: Sequence[Obligation]) -> Indices:
+    def first_failures(self, standing: Sequence[Obligation], trials: Indices | None = None) -> Indices:
         """For each trial, the first minute at which the standing obligations alone cannot be met."""
         targets = self.targets(standing, max(o.end for o in standing))
-        return self._trials.first_failures(targets, range(0), 0.0, np.arange(self.trial_count))
+        return self._trials.first_failures(
+            targets, range(0), 0.0, np.arange(self.trial_count) if trials is None else trials
+        )
+
+    def excuse(self, failure: Failure | None, standing: Sequence[Obligation], since: datetime) -> bool:
+        """If a candidate's failure would have happened without it, stop holding such failures against candidates.
+
+        A bid that was promised at its limit fails a few fresh trials, and each would otherwise rule out every
+        new bid. Those trials still test the candidate and all other obligations. A period that fails more often
+        than the risk allows is not excused. Returns whether anything changed.
+        """
+        if not (failure and standing and self.outlook.assumptions.realistic) or self._beyond_excuse:
+            return False
+        if self.first_failures(standing, np.array([failure.trial]))[0] > failure.minute:
+            return False
+        known, trials = len(self.lapses), np.arange(self.trial_count)
+        while len(trials):
+            failed_at = self.first_failures(standing, trials)
+            trials, minutes = trials[failed_at != NEVER], failed_at[failed_at != NEVER]
+            self.lapses += [Lapse(int(t), int(m), since) for t, m in zip(trials, minutes, strict=True)]
+            by_period = Counter(self._period_end(lapse.minute) for lapse in self.lapses)
+            if max(by_period.values()) > max(1, self.outlook.assumptions.risk * self.trial_count):
+                self._beyond_excuse = True
+                del self.lapses[known:]
+                return False
+        return True
 
     def reach(self, start: datetime, standing: Sequence[Obligation]) -> None:
         """Simulate up to a period once, for all the questions about it. Periods are cheapest taken in order."""
@@ -98,9 +145,8 @@ class Sizer:
         questions = [self.question(Obligation("", "", start, direction), ()) for direction in Direction]
         return dict(zip(Direction, side_by_side(self.guaranteed_kw, questions), strict=True))
 
-    def binding_time(self, question: Question) -> datetime | None:
-        """When a little more power would first have failed."""
-        return self.outlook.origin + question.tightest[1] * MINUTE if question.tightest else None
+    def _period_end(self, minute: int) -> int:
+        return minute + PERIOD_MIN - (minute - self.outlook.minute_of(self.outlook.first_period)) % PERIOD_MIN
 
     def _relevant(self, standing: Sequence[Obligation], start: datetime) -> Sequence[Obligation]:
         """The paper takes each period alone. Even so, the same power is never offered twice."""

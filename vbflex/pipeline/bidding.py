@@ -26,7 +26,7 @@ from vbflex.pipeline.workspace import Workspace
 from vbflex.store.arrays import load_fleet, put_blob
 from vbflex.store.bids import bids_starting, latest_revision
 from vbflex.store.tables import Bid, BiddingRun, Outcome, Snapshot
-from vbflex.times import PERIOD, PERIOD_MIN, local_text
+from vbflex.times import MINUTE, PERIOD, PERIOD_MIN, local_text
 
 _RECENT = 16 * PERIOD  # about as long as a delivery leaves the fleet ringing
 
@@ -136,12 +136,15 @@ def size_bids(
         may_link=rules.conditional_links and not deadline.daily,
     )
     with backend(outlook.experiment()) as trials:
-        sized = plan(Sizer(outlook, trials), brief, evidence.standing, progress)
+        sizer = Sizer(outlook, trials)
+        sized = plan(sizer, brief, evidence.standing, progress)
     planned = [obligation for one in sized if (obligation := one.reserved(brief)).volume_kw]
     drafts = [_draft(one, outlook, [*evidence.standing, *planned], share) for one in sized]
     return Sizes(
         drafts,
-        evidence.model_copy(update={"rules": rules, "share": share, "planned": planned}),
+        evidence.model_copy(
+            update={"rules": rules, "share": share, "planned": planned, "lapses": sizer.lapses}
+        ),
         weather.notes,
     )
 
@@ -212,7 +215,7 @@ def _standing(
     """Everything but the bids that this run replaces.
 
     A run with caps checks something already promised, and must not give that up for a bid that comes later. Nor
-    must sold capacity yield to a bid whose gate is still open.
+    must sold capacity yield to a bid whose gate is still open. Power that was given up has no such claim.
     """
     deadline, periods = case.deadline, set(case.deadline.periods)
     bids = [
@@ -220,7 +223,10 @@ def _standing(
         for b in standing_bids(session, workspace.rules, origin, now)
         if b.market != deadline.market or b.start not in periods
     ]
-    if case.caps_kw is not None:
+    latest = [bid for key in case.caps_kw or () if (bid := latest_revision(session, key))]
+    if case.caps_kw is not None and all(
+        case.caps_kw[bid.key] <= bid.volume_mw * 1000 + 0.001 for bid in latest
+    ):
         sold = workspace.rules[deadline.market].backs_capacity(deadline.product)
         bids = [
             b
@@ -254,14 +260,15 @@ def _backing(session: Session, deadline: Deadline, candidates: Sequence[Obligati
 def _draft(sized: Sized, outlook: Outlook, obligations: Sequence[Obligation], share: float) -> Draft:
     candidate, minute, site = sized.candidate, outlook.minute_of(sized.candidate.start), outlook.forecasts[0]
     others = [o for o in obligations if (o.market, o.start) != (candidate.market, candidate.start)]
-    failure = sized.binding_at or candidate.start
+    binding_at = outlook.origin + sized.failure.minute * MINUTE if sized.failure else None
+    failure = binding_at or candidate.start
     explanation = {
         "lead_min": minute,
         "outdoor_c": round(float(site.expected_c[minute]), 2),
         "outdoor_range_c": [round(value, 2) for value in site.range_c(minute)],
         "share": share,
         "cap_kw": sized.cap_kw,
-        "binding_at": sized.binding_at.isoformat() if sized.binding_at else None,
+        "binding_at": binding_at.isoformat() if binding_at else None,
         "limited_by": [
             o.key
             for o in others

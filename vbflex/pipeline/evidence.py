@@ -12,6 +12,7 @@ from vbflex.fleet.snapshot import Fleet
 from vbflex.markets.obligations import Obligation
 from vbflex.markets.outlook import Outlook
 from vbflex.markets.rules import MarketRules
+from vbflex.markets.sizing import Lapse
 from vbflex.weather.forecast import Forecast
 
 
@@ -50,6 +51,7 @@ class Evidence(BaseModel):
     rules: MarketRules | None = None
     share: float = 1.0
     planned: list[Obligation] = []  # the run's own bids, as its later periods had to treat them
+    lapses: list[Lapse] = []
 
     def outlook(self, fleet: Fleet) -> Outlook:
         devices = model_fleet(fleet, self.assumptions, self.cooling_season, self.sites).devices

@@ -45,7 +45,7 @@ def explain_bid(workspace: Workspace, name: str) -> Explanation:
         evidence = Evidence.from_bytes(get_blob(session, run.inputs_digest))
         outlook = evidence.outlook(load_fleet(session, session.get_one(Snapshot, run.snapshot_id)))
     simulator = Simulator(outlook.experiment())
-    sizer = Sizer(outlook, simulator)
+    sizer = Sizer(outlook, simulator, [lapse for lapse in evidence.lapses if lapse.since <= bid.start])
     candidate = Obligation(
         bid.key, bid.market, bid.start, bid.direction, direct=bid.direct, links=tuple(bid.links)
     )

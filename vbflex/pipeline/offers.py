@@ -81,6 +81,7 @@ class PriceList:
         if margin(deadline.product, candidate.direction, price, break_even) < 0:
             price = max(-rules.price_limit_eur, min(break_even, rules.price_limit_eur))
         volume_mw, gate = rules.volume_mw(guaranteed_kw), gate_of(rules, deadline.product, candidate.start)
+        due = (deadline.at, previous.first_due if previous else None)
         return Bid(
             id="",
             revision=0,
@@ -91,7 +92,7 @@ class PriceList:
             start=candidate.start,
             direction=candidate.direction,
             gate=gate,
-            first_due=deadline.at if deadline.at < gate else None,
+            first_due=min((at for at in due if at and now < at < gate), default=None),
             guaranteed_kw=guaranteed_kw,
             volume_mw=min(volume_mw, edits.get("volume_mw", volume_mw)),
             shortfall_kw=rules.shortfall_kw(guaranteed_kw),

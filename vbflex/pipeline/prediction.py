@@ -57,6 +57,7 @@ class Prediction:
     indoor_c: float
     assumptions: Assumptions
     seed: tuple[int, ...]
+    cooling_months: Sequence[int] = COOLING_MONTHS
 
     @classmethod
     def checked(
@@ -99,7 +100,9 @@ class Prediction:
 
     def outlook(self, first: datetime, last: datetime) -> Outlook:
         """The outlook for the periods that start from `first` to `last`, in the season of the first."""
-        devices = model_fleet(self.fleet, self.assumptions, is_cooling_season(first), ()).devices
+        devices = model_fleet(
+            self.fleet, self.assumptions, is_cooling_season(first, self.cooling_months), ()
+        ).devices
         forecasts = forecast_sites(
             [self.site],
             self.assumptions,
@@ -117,7 +120,7 @@ class Prediction:
 
     def powers(self, starts: Sequence[datetime]) -> Iterator[tuple[PeriodPower, Outlook]]:
         """The guaranteed power of each period, in order, with the outlook that it came from."""
-        for _, group in groupby(starts, is_cooling_season):
+        for _, group in groupby(starts, lambda start: is_cooling_season(start, self.cooling_months)):
             season = list(group)
             sizer = self.sizer(season[0], season[-1])
             outlook = sizer.outlook

@@ -87,7 +87,7 @@ def _first_in_trouble(
             and (bid.key not in dealt_with or bid.gate <= now or bid == latest_revision(session, bid.key))
         ]
         standing = obligations_of(session, bids, snapshot.measured_at)
-        if not any(obligation.end > now for obligation in standing):
+        if not any(obligation.end > max(now, snapshot.measured_at) for obligation in standing):
             return []
         evidence = gather_evidence(
             session,

@@ -146,7 +146,7 @@ def _require_latest(session: Session, bid: Bid) -> None:
 
 def _check_terms(revised: Bid, original: Bid, rules: MarketRules) -> None:
     volume_mw, price = revised.volume_mw, revised.price
-    if not math.isfinite(volume_mw) or volume_mw * 1000 > revised.guaranteed_kw:
+    if not math.isfinite(volume_mw) or round(volume_mw * 1000, 3) > revised.guaranteed_kw:
         raise RefusedChangeError(
             f"{volume_mw:g} MW is more than the {revised.guaranteed_kw:,.0f} kW that the fleet can guarantee."
         )

@@ -13,13 +13,15 @@ from vbflex.store.bids import SENT, UNSENT, activations_of, bids_starting, selec
 from vbflex.store.tables import Activation, Bid
 from vbflex.times import PERIOD, minutes_between
 
+_REVIVABLE = (*UNSENT, Status.REFUSED)
+
 
 def standing_bids(
     session: Session, markets: Mapping[str, MarketRules], origin: datetime, now: datetime
 ) -> list[Bid]:
-    """The bids that could be activated after `origin`. One that is rejected may yet be approved."""
+    """The bids that could be activated after `origin`. Until its gate, so could one that was turned down."""
     first = origin - 2 * PERIOD
-    bids = session.exec(select_bids(statuses=(*UNSENT, *SENT)).where(Bid.start > first)).all()
+    bids = session.exec(select_bids(statuses=(*_REVIVABLE, *SENT)).where(Bid.start > first)).all()
     # Once capacity has had an energy bid, that bid alone says how much of it can be activated.
     backed = [name for name, rules in markets.items() if rules.backs_capacity(Product.ENERGY)]
     answered = (*SENT, Status.WITHDRAWN, Status.BELOW_MINIMUM)
@@ -33,7 +35,7 @@ def standing_bids(
     return [
         bid
         for bid in bids
-        if (bid.status not in UNSENT or bid.gate > now)
+        if (bid.status not in _REVIVABLE or bid.gate > now)
         and (bid.status is not Status.NOT_AWARDED or bid.direct)
         and (
             bid.product is Product.ENERGY
@@ -61,12 +63,20 @@ def obligations_of(session: Session, bids: Sequence[Bid], origin: datetime) -> l
             ),
             direct=any(bid.direct for bid in group),
             links=tuple(sorted(set.intersection(*(set(bid.links) for bid in group)))),
-            calls=tuple(call_of(activation) for bid in group for activation in activations[bid.id]),
+            calls=tuple(call for bid in group for call in _calls(bid, activations[bid.id])),
         )
         for (start, market, direction), group in slots.items()
     ]
     # An activation that is over still rules out the bids that are linked to it.
     return [obligation for obligation in obligations if obligation.end > origin or obligation.calls]
+
+
+def _calls(bid: Bid, activations: Sequence[Activation]) -> list[Call]:
+    """After the last known activation, the rest of the period may still be called in full."""
+    calls = [call_of(activation) for activation in activations]
+    if activations and (left_min := minutes_between(activations[-1].end, bid.start + PERIOD)) > 0:
+        calls.append(Call(activations[-1].end, (1000 * bid.volume_mw,) * left_min))
+    return calls
 
 
 def call_of(activation: Activation) -> Call:

@@ -11,6 +11,7 @@ from vbflex.engine.assumptions import PRESETS, Assumptions
 from vbflex.engine.devices import Floats
 from vbflex.engine.simulator import Simulator, Trace
 from vbflex.errors import InputError
+from vbflex.fleet.kinds import COOLING_MONTHS
 from vbflex.fleet.model import FleetModel, model_fleet
 from vbflex.fleet.snapshot import STATE, Fleet
 from vbflex.markets.calendar import DAY, delivery_periods, local_day, local_instant
@@ -19,7 +20,7 @@ from vbflex.markets.terms import Direction
 from vbflex.markets.tracking import REBOUND_MIN, ambient_table, real_fleet, track
 from vbflex.pipeline.prediction import PeriodPower, Prediction, is_cooling_season
 from vbflex.times import MINUTE, PERIOD, PERIOD_MIN, minutes_between
-from vbflex.weather.series import DatedSeries, Weather
+from vbflex.weather.series import DatedSeries, TypicalYear
 
 DAY_AHEAD = "day-ahead"
 FIELD, BLIND, PAPER = "field", "field, no observations", "paper"
@@ -56,7 +57,7 @@ class Result:
 @dataclass(frozen=True, eq=False)
 class Backtest:
     fleet: Fleet
-    weather: Weather
+    weather: TypicalYear  # a dated series would tell the methods the future
     observed: DatedSeries
     assumptions: Assumptions
     leads_min: tuple[int, ...]
@@ -64,6 +65,7 @@ class Backtest:
     minimum_kw: float
     indoor_c: float
     seed: int
+    cooling_months: Sequence[int] = COOLING_MONTHS
 
     def sample(self, first: date, last: date, periods: int) -> list[list[datetime]]:
         """About that many periods with known weather, spread evenly, as a list for each day. Zero takes them all."""
@@ -83,9 +85,10 @@ class Backtest:
         ]
         if self.day_ahead_before is not None:
             decisions.append((DAY_AHEAD, local_instant(local_day(starts[0])) - self.day_ahead_before, starts))
+        cooling = is_cooling_season(starts[0], self.cooling_months)
         near = {start: start - PERFECT_LEAD_MIN * MINUTE for start in starts}
         fleets = self._live_through(
-            sorted({*starts, *near.values(), *(at for _, at, _ in decisions)}), is_cooling_season(starts[0])
+            sorted({*starts, *near.values(), *(at for _, at, _ in decisions)}), cooling
         )
         truth = SiteWeather(replace(self.observed, max_gap_s=math.inf))
         exact = replace(self.assumptions, realistic=False)
@@ -93,9 +96,7 @@ class Backtest:
             start: self._decide(fleets[at], at, truth, exact, [start])[0] for start, at in near.items()
         }
         courts = {
-            start: _Court(
-                *self._world(fleets[start], start, PERIOD_MIN + REBOUND_MIN, is_cooling_season(start))
-            )
+            start: _Court(*self._world(fleets[start], start, PERIOD_MIN + REBOUND_MIN, cooling))
             for start in starts
         }
         return [
@@ -134,7 +135,13 @@ class Backtest:
         starts: Sequence[datetime],
     ) -> list[PeriodPower]:
         prediction = Prediction(
-            fleet, at, site, self.indoor_c, assumptions, (self.seed, int(at.timestamp()) % 2**32)
+            fleet,
+            at,
+            site,
+            self.indoor_c,
+            assumptions,
+            (self.seed, int(at.timestamp()) % 2**32),
+            self.cooling_months,
         )
         return [power for power, _ in prediction.powers(starts)]
 
