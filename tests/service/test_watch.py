@@ -42,8 +42,11 @@ def register(workspace, *names):
 
 def add_run(deployment_id, state):
     with get_client(sync_client=True) as client:
-        run = client.create_flow_run_from_deployment(deployment_id)
-        client.set_flow_run_state(run.id, state, force=True)
+        run = client.create_flow_run_from_deployment(
+            deployment_id, state=state if state.is_scheduled() else None
+        )
+        if not state.is_scheduled():
+            client.set_flow_run_state(run.id, state, force=True)
     return run.id
 
 
