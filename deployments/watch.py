@@ -109,7 +109,9 @@ class Watch:
             snapshot = fresh_snapshot(session, workspace, now)
         snapshot_id = snapshot.id if isinstance(snapshot, Snapshot) else None
         # While a run is computing, catch-up runs would only queue behind it.
-        if self._wants_catch_up(workspace, snapshot_id, now) and not workspace.is_busy("bidding"):
+        if self._wants_catch_up(workspace, snapshot_id, now) and not any(
+            map(workspace.is_busy, ("bidding", "planning"))
+        ):
             request_catch_up(workspace)
             self._asked_at, self._checked_snapshot, self._run_failed = now, snapshot_id, False
 

@@ -7,6 +7,7 @@ from prefect import flow
 from vbflex.errors import VbflexError
 from vbflex.flows.names import run_name
 from vbflex.markets.calendar import Deadline
+from vbflex.pipeline.bidding import activity
 from vbflex.pipeline.timetable import daily_deadlines_at, intraday_deadlines_at, scheduled_deadline
 from vbflex.pipeline.workspace import Workspace
 from vbflex.store.tables import Bid, BiddingRun
@@ -72,7 +73,7 @@ def bid_for(workspace: Workspace, deadlines: list[Deadline], now: datetime | Non
 
 
 def _bid(workspace: Workspace, deadline: Deadline, now: datetime | None) -> BiddingRun:
-    with workspace.exclusive("bidding"):  # a run must see the bids of the one before it
+    with workspace.exclusive(activity(deadline)):
         case = open_case(workspace, deadline, now)
         if isinstance(case, BiddingRun):
             return case

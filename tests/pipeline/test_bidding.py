@@ -24,7 +24,7 @@ from vbflex.markets.calendar import daily_deadlines, delivery_periods
 from vbflex.markets.prices import Prices
 from vbflex.markets.terms import Direction, Product, Status
 from vbflex.pipeline.answers import record_award
-from vbflex.pipeline.bidding import open_case, record_bids, run_bidding, size_bids
+from vbflex.pipeline.bidding import activity, open_case, record_bids, run_bidding, size_bids
 from vbflex.pipeline.explanation import explain_bid
 from vbflex.pipeline.recheck import recheck_standing
 from vbflex.pipeline.review import Act, edit, send_now
@@ -324,3 +324,8 @@ def test_a_lowered_backing_bid_does_not_take_back_power_that_mfrr_has_since_been
         bid_intraday(workspace, market)
     assert bids(workspace, market="mfrr", direction=DOWN)[0].volume_mw > 0.5
     assert bids(workspace, market="afrr", product="energy")[-1].volume_mw <= 0.2
+
+
+def test_a_long_daily_run_does_not_hold_up_an_intraday_one(world):
+    with world.exclusive(activity(daily_deadlines(world.markets, date(2026, 7, 20))[0])):
+        assert bid_intraday(world).outcome is Outcome.DONE

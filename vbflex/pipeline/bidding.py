@@ -1,4 +1,4 @@
-"""A bidding run: open the case, size its bids, record them. The caller holds the workspace's bidding lock."""
+"""A bidding run: open the case, size its bids, record them. The caller holds the run's lock."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
@@ -57,9 +57,18 @@ class Sizes:
     notes: list[str] = field(default_factory=list)
 
 
+def activity(deadline: Deadline) -> str:
+    """The lock that a run holds, so that it sees the bids of the run before it.
+
+    A large fleet's daily run takes longer than a gate can wait. It bids for other periods than the intraday runs
+    beside it, and the next recheck tries them all together.
+    """
+    return "planning" if deadline.daily else "bidding"
+
+
 def run_bidding(workspace: Workspace, deadline: Deadline, now: datetime) -> BiddingRun:
     """The whole run in one call, for a clock that stands still meanwhile."""
-    with workspace.exclusive("bidding"):
+    with workspace.exclusive(activity(deadline)):
         case = open_case(workspace, deadline, now)
         if isinstance(case, BiddingRun):
             return case
