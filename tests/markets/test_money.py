@@ -58,9 +58,9 @@ def test_a_rebound_is_bought_dear_or_sold_cheap():
 @pytest.mark.parametrize(
     ("product", "direction", "expected"),
     [
-        (Product.ENERGY, UP, 85.35),  # 0.98 p − 0.02 × 0.2 p = 0.98 × (60 + 20 + 5), so p = 85.348
-        (Product.ENERGY, DOWN, 33.77),  # 0.98 p + 0.02 × 60 = 0.98 × (60 − 20 − 5), so p = 33.776
-        (Product.CAPACITY, UP, 1.94),  # (1 − 0.02 × 1.5) p = 0.3 × 0.25 × (20 + 5), so p = 1.933
+        (Product.ENERGY, UP, 125.52),  # 0.98 p − 0.02 × 0.2 p = 0.98 × (60 + 3 × 20 + 5), so p = 125.512
+        (Product.ENERGY, DOWN, 13.77),  # 0.98 p + 0.02 × 60 = 0.98 × (60 − 2 × 20 − 5), so p = 13.776
+        (Product.CAPACITY, UP, 5.03),  # (1 − 0.02 × 1.5) p = 0.3 × 0.25 × (3 × 20 + 5), so p = 5.026
     ],
 )
 def test_break_even_prices_are_rounded_to_the_safe_side(product, direction, expected):

@@ -96,7 +96,7 @@ def test_money_counts_the_rebound_and_nothing_for_a_bid_that_would_not_be_taken(
             0.02,
         )
 
-    assert cash(mfrr_energy_up=120.0) == 0.5 * 120 - 0.3 * 80 + 0.1 * 40
+    assert cash(mfrr_energy_up=130.0) == 0.5 * 130 - 0.3 * 80 + 0.1 * 40
     assert cash(mfrr_energy_up=70.0) == 0
     assert cash() is None
 

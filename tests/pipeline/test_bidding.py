@@ -71,8 +71,8 @@ def test_a_run_records_both_directions_with_what_they_were_computed_from(world):
     assert (up.id, down.id) == ("mfrr-energy-20260719T1600Z-up-r1", "mfrr-energy-20260719T1600Z-down-r1")
     assert (up.status, up.price, down.price, up.gate, up.created_at) == (
         "proposed",
-        110,
-        25,
+        150,
+        10,
         START - 25 * MINUTE,
         NOW,
     )
@@ -131,7 +131,7 @@ def test_a_price_that_would_lose_money_is_moved_to_break_even(world):
     add_fleet(world, NOW + PERIOD)
     bid_intraday(world, now=NOW + PERIOD)
     assert [bid.price for bid in bids(world)] == pytest.approx(
-        [225 * 0.86 / (0.86 - 0.028), 25, 110, -15 - 1.4 / 0.86], abs=0.011
+        [265 * 0.86 / (0.86 - 0.028), 10, 150, -35 - 1.4 / 0.86], abs=0.011
     )
 
 
@@ -201,9 +201,7 @@ def test_any_bid_is_computed_again_to_the_same_figure(tmp_path):
     add_fleet(workspace)
     bid_intraday(workspace)
     daily = bids(workspace, market="afrr", status=Status.SUBMITTED)
-    assert max(bid.volume_mw for bid in daily) in [
-        b.volume_mw for b in daily if b.start == START + 8 * PERIOD
-    ]
+    assert bids(workspace, start=START + 8 * PERIOD, direction=DOWN)[0].explanation["cap_kw"] > 0
     for bid in (
         daily[0],
         daily[-1],
@@ -212,6 +210,11 @@ def test_any_bid_is_computed_again_to_the_same_figure(tmp_path):
     ):
         explained = explain_bid(workspace, bid.id)
         assert explained.guaranteed_kw == bid.guaranteed_kw
+
+
+def test_an_explanation_has_the_curve_and_the_share_of_each_kind(world):
+    bid_intraday(world)
+    explained = explain_bid(world, bids(world, direction=DOWN)[0].id)
     assert explained.curve[0].probability == 1 > explained.curve[-1].probability
     assert sum(explained.kind_shares.values()) == pytest.approx(1)
     assert explained.kind_shares["water_heater"] > explained.kind_shares["fridge"]

@@ -25,7 +25,7 @@ def small_world(root, rule_set="es-2023", top="", tables="", step_mw=0.1, **mark
     ]
     (root / "hot.csv").write_text("\n".join(["time,temp_air_c", *hours, ""]))
     sections = "".join(
-        f"[markets.{market}]\nup_eur_mwh = 110\ndown_eur_mwh = 25\nup_eur_mw = 8\ndown_eur_mw = 6\n"
+        f"[markets.{market}]\nup_eur_mwh = 150\ndown_eur_mwh = 10\nup_eur_mw = 8\ndown_eur_mw = 6\n"
         f"{markets.get(market, AUTO)}\nrules = {{ minimum_mw = {step_mw}, step_mw = {step_mw} }}\n"
         for market in ("afrr", "mfrr", "rr")
     )

@@ -15,6 +15,8 @@ class Costs(BaseModel):
 
     wear_eur_mwh: float = Field(5.0, ge=0)
     rebound_share: float = Field(1.0, ge=0, le=2)
+    rebound_swing_up: float = Field(3.0, ge=0)
+    rebound_swing_down: float = Field(2.0, ge=0)
     day_ahead_eur_mwh: float = 70.0
     imbalance_spread_eur_mwh: float = Field(20.0, ge=0)
     capacity_activated_share: float = Field(0.3, ge=0, le=1)
@@ -26,24 +28,25 @@ def break_even_price(
 ) -> float:
     """A floor for capacity (€/MW) and for up energy, and a ceiling for down energy (€/MWh), in whole cents.
 
-    Energy that is shifted comes back as an imbalance: after up it is bought dear, and after down sold cheap.
+    Energy that is shifted comes back as an imbalance, in swings both ways that each pay the spread.
     With probability `risk` nothing is delivered and the penalty is due.
 
     >>> break_even_price(Costs(), Product.ENERGY, Direction.DOWN, 0.0, 60.0)
-    35.0
+    15.0
     """
     spot = costs.day_ahead_eur_mwh if day_ahead_eur_mwh is None else day_ahead_eur_mwh
-    spread = costs.imbalance_spread_eur_mwh
+    swing = costs.rebound_swing_up if direction is Direction.UP else costs.rebound_swing_down
+    friction = swing * costs.imbalance_spread_eur_mwh + costs.wear_eur_mwh
     if product is Product.CAPACITY:
         # Activated energy is taken to be settled near the day-ahead price, which leaves the spread and the
         # wear.
-        cost = costs.capacity_activated_share * 0.25 * (costs.rebound_share * spread + costs.wear_eur_mwh)
+        cost = costs.capacity_activated_share * 0.25 * friction
         kept = max(1 - risk * LAST_BACKING_PENALTY, 0.01)
         return _cents_up(cost / kept / capacity_factor(costs.capacity_price_per_hour))
     if direction is Direction.UP:
-        cost = costs.rebound_share * (spot + spread) + costs.wear_eur_mwh
+        cost = costs.rebound_share * spot + friction
         return _cents_up(cost * (1 - risk) / (1 - risk - math.copysign(risk * UP_PENALTY, cost)))
-    worth = costs.rebound_share * (spot - spread) - costs.wear_eur_mwh
+    worth = costs.rebound_share * spot - friction
     return -_cents_up(risk / (1 - risk) * abs(spot) - worth)
 
 

@@ -36,6 +36,7 @@ class Row:
     excursion_c: float | None = None
     unmanaged_excursion_c: float | None = None
     switches_vs_unmanaged: float | None = None
+    rebound_swing: float | None = None  # the imbalance, of either sign, for each MWh delivered
     priced_bids: int = 0
     cash_eur: float | None = None
 
@@ -67,6 +68,8 @@ def _row(season: str, results: Sequence[Result], prices: Prices, costs: Costs, r
         unmanaged_excursion_c=fmean(done.unmanaged_excursion_c for _, done in bids),
         switches_vs_unmanaged=sum(done.switches for _, done in bids)
         / max(1, sum(done.unmanaged_switches for _, done in bids)),
+        rebound_swing=sum(abs(kwh) for _, done in bids for kwh in done.rebound_kwh)
+        / sum(result.power_kw / 4 for result, _ in bids),
         priced_bids=len(cash),
         cash_eur=round(sum(cash), 2) if cash else None,
     )
