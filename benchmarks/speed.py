@@ -19,7 +19,8 @@ import numpy as np
 from benchmarks.gridlabd import gridlabd_device_steps_per_second
 from tests.reference import paper_procedure
 from vbflex.engine.assumptions import PRESETS
-from vbflex.engine.simulator import Simulator, compile_kernel, thread_count
+from vbflex.engine.simulator import Simulator, compile_kernel
+from vbflex.engine.threads import thread_count
 from vbflex.fleet.generate import generate_fleet
 from vbflex.fleet.writing import fleet_csv
 from vbflex.markets.obligations import Obligation

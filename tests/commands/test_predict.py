@@ -57,7 +57,7 @@ def test_one_seed_gives_one_result_on_any_number_of_threads(fleet_file, monkeypa
     def powers(threads, seed=0):
         monkeypatch.setenv("NUMBA_NUM_THREADS", str(threads))
         return (
-            vbflex.predict(vbflex.read_fleet(fleet_file), START, periods=3, weather=34, seed=seed)
+            vbflex.predict(vbflex.read_fleet(fleet_file), START, periods=8, weather=34, seed=seed)
             .to_numpy()
             .tolist()
         )

@@ -3,6 +3,8 @@
 Command modules import the library inside their functions, so that `--help` answers at once.
 """
 
+import atexit
+import gc
 import io
 import sys
 
@@ -49,6 +51,10 @@ app.add_typer(users.app, name="users")
 
 
 def main() -> None:
+    # The libraries make objects by the million as they load. Searching them for cycles, then and again at exit,
+    # would take a fifth of a short command's time.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):  # an ASCII terminal must not stop a command at "°C"
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -115,7 +115,7 @@ def pack(devices: Devices, on_by_duty: bool, varies: bool) -> tuple[Packed, Star
         noise_c=spread(devices.noise_c_per_sqrt_min, float32),
         watts=spread(watts, int32),
         dwell=spread(np.ceil(devices.min_dwell_min), uint8),
-        few_watts=int(min(6 * watts.mean(), 256 * watts.min())) if len(watts) else 0,
+        few_watts=int(min(20 * watts.mean(), 256 * watts.min())) if len(watts) else 0,
     )
     state = devices.state
     rest = np.ceil(devices.min_dwell_min - np.nan_to_num(state.minutes_since_switch, nan=MAX_DWELL_MIN))

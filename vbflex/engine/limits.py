@@ -4,7 +4,8 @@ from pathlib import Path
 
 import psutil
 
-from vbflex.engine.simulator import CHECKPOINT_BYTES, thread_count
+from vbflex.engine.simulator import CHECKPOINT_BYTES
+from vbflex.engine.threads import thread_count
 from vbflex.errors import InputError
 
 _BYTES_PER_DEVICE = 250

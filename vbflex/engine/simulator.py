@@ -1,13 +1,11 @@
 """Runs a fleet's trials on this machine's cores."""
 
-import os
+import copy
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, fields, replace
-from functools import cache
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,16 +14,14 @@ from vbflex.engine import kernel
 from vbflex.engine.assumptions import PRESETS, Assumptions
 from vbflex.engine.devices import Devices, Floats, Indices, State
 from vbflex.engine.layout import UNMANAGED, Checkpoints, Conditions, Packed, Work, aligned, pack
-from vbflex.errors import InputError
+from vbflex.engine.threads import pool, thread_count
 
 Targets = NDArray[np.int64]
 """The fleet's consumption in watts by [trial, minute], or in one row for all trials. See `targets_w`."""
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
-
 CHECKPOINT_BYTES = 700 << 20  # trials that do not fit are simulated again from the snapshot
 _BYTES_PER_SLOT = 5
+_BRANCH_BYTES = 256 << 20
 _WORTH_A_THREAD = 400_000  # device-steps
 
 
@@ -142,6 +138,15 @@ class Simulator:
             row[newcomers] = used + np.arange(len(newcomers))
         self._spread(targets, (minute, minute, 0), True, trials[row[trials] >= 0])
 
+    def branch(self) -> "Simulator | None":
+        """A simulator for one thread, whose checkpoints stay as they are now. None if copying them costs too much."""
+        saved = self._saved
+        if self._threads == 1 or sum(array.nbytes for array in saved) * self._threads > _BRANCH_BYTES:
+            return None
+        branch = copy.copy(self)
+        branch._threads, branch._saved = 1, Checkpoints(*(array.copy() for array in saved))
+        return branch
+
     def trace(self, targets: Targets) -> Trace:
         """Follow the targets through the first trial, as far as the fleet can."""
         self._check(targets)
@@ -185,7 +190,7 @@ class Simulator:
         effort = len(trials) * self._slots * (extra[0] if save else targets.shape[1] - extra[0])
         parts = max(1, min(self._threads, len(trials), effort // _WORTH_A_THREAD))
         shares = [slice(k * len(trials) // parts, (k + 1) * len(trials) // parts) for k in range(parts)]
-        others = [_pool("trials", self._threads, os.getpid()).submit(run, share) for share in shares[1:]]
+        others = [pool("trials", self._threads).submit(run, share) for share in shares[1:]]
         run(shares[0])
         for other in others:
             other.result()
@@ -202,31 +207,6 @@ class Simulator:
         """The kernel does not check its indices."""
         if targets.shape[1] > self._minutes:
             raise ValueError(f"targets for {targets.shape[1]} minutes, but weather for only {self._minutes}")
-
-
-def thread_count() -> int:
-    """The cores that this process may use, unless `NUMBA_NUM_THREADS` asks for another number."""
-    asked = os.environ.get("NUMBA_NUM_THREADS")
-    if asked is None:
-        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if not asked.isdigit() or int(asked) < 1:
-        raise InputError(f"NUMBA_NUM_THREADS is {asked!r}. Set it to a positive whole number, or unset it.")
-    return int(asked)
-
-
-def side_by_side(search: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """Run searches at once, so that one's serial bisection overlaps another's trials."""
-    if thread_count() == 1:
-        return [search(item) for item in items]
-    first, *rest = items
-    others = [_pool("searches", thread_count(), os.getpid()).submit(search, item) for item in rest]
-    return [search(first), *(other.result() for other in others)]
-
-
-@cache
-def _pool(name: str, threads: int, _process: int) -> ThreadPoolExecutor:
-    """Keyed by process too, because a forked child inherits a pool but not its threads."""
-    return ThreadPoolExecutor(threads, thread_name_prefix=f"vbflex-{name}")
 
 
 def compile_kernel() -> None:

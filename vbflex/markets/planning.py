@@ -7,7 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from vbflex.engine.simulator import Simulator, side_by_side
+from vbflex.engine.simulator import Simulator
+from vbflex.engine.threads import side_by_side
 from vbflex.markets.obligations import Call, Obligation
 from vbflex.markets.outlook import Outlook
 from vbflex.markets.rules import MarketRules

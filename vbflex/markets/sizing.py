@@ -1,8 +1,8 @@
 """How much power can be promised for one period, given what the fleet has already promised."""
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import NamedTuple
 
@@ -12,7 +12,8 @@ from vbflex.engine.confidence import trials_and_failures
 from vbflex.engine.devices import Flags, Indices
 from vbflex.engine.layout import NEVER, UNMANAGED
 from vbflex.engine.search import guaranteed_power_kw
-from vbflex.engine.simulator import Targets, Trials, side_by_side, targets_w
+from vbflex.engine.simulator import Simulator, Targets, Trials, targets_w
+from vbflex.engine.threads import in_order, side_by_side, thread_count
 from vbflex.markets.obligations import Activations, Obligation
 from vbflex.markets.outlook import ACTIVATION_STREAM, Outlook
 from vbflex.markets.terms import Direction
@@ -139,11 +140,30 @@ class Sizer:
     def holds(self, question: Question, power_kw: float) -> bool:
         return int((~question(power_kw, np.arange(self.trial_count))).sum()) <= self.failures
 
-    def alone(self, start: datetime) -> dict[Direction, float]:
-        """The guaranteed power in both directions of a period, if nothing else is asked of the fleet."""
-        self.reach(start, ())
-        questions = [self.question(Obligation("", "", start, direction), ()) for direction in Direction]
-        return dict(zip(Direction, side_by_side(self.guaranteed_kw, questions), strict=True))
+    def each_alone(self, starts: Sequence[datetime]) -> Iterator[dict[Direction, float]]:
+        """The guaranteed power in both directions of each period, if nothing else is asked of the fleet.
+
+        Where the fleet is small enough to copy, each period gets a thread of its own, and none waits for another.
+        """
+
+        def questions(start: datetime) -> list[Question]:
+            self.reach(start, ())
+            return [self.question(Obligation("", "", start, direction), ()) for direction in Direction]
+
+        def branched(start: datetime, simulator: Simulator) -> list[Question]:
+            asked, branch = questions(start), simulator.branch()
+            return [replace(question, trials=branch or simulator) for question in asked]
+
+        if (
+            len(starts) >= 4 * thread_count()
+            and isinstance(self._trials, Simulator)
+            and self._trials.branch()
+        ):
+            periods = (branched(start, self._trials) for start in starts)
+            powers_kw = in_order(lambda both: [self.guaranteed_kw(question) for question in both], periods)
+        else:
+            powers_kw = (side_by_side(self.guaranteed_kw, questions(start)) for start in starts)
+        return (dict(zip(Direction, both, strict=True)) for both in powers_kw)
 
     def _period_end(self, minute: int) -> int:
         return minute + PERIOD_MIN - (minute - self.outlook.minute_of(self.outlook.first_period)) % PERIOD_MIN

@@ -124,8 +124,8 @@ class Prediction:
             season = list(group)
             sizer = self.sizer(season[0], season[-1])
             outlook = sizer.outlook
-            for start in season:
-                power, minute = sizer.alone(start), outlook.minute_of(start)
+            for start, power in zip(season, sizer.each_alone(season), strict=True):
+                minute = outlook.minute_of(start)
                 outdoor_c, baseline_kw = (
                     float(outlook.forecasts[0].expected_c[minute]),
                     float(outlook.baseline_kw[minute]),
