@@ -147,6 +147,17 @@ class Simulator:
         branch._threads, branch._saved = 1, Checkpoints(*(array.copy() for array in saved))
         return branch
 
+    def neediness(self) -> Indices:
+        """For each trial's checkpoint, how far its devices are from satisfied, weighted by their power.
+
+        A needy fleet finds it hard to consume less, and a satisfied one to consume more. Zero without a checkpoint.
+        """
+        row, weight = self._saved.row, (self._packed.watts / self._packed.band_c).astype(np.float32)
+        kept = self._saved.need_c[: row.max() + 1]
+        parts = np.array_split(kept, 1 + kept.size // 1_000_000)
+        sums = np.concatenate([*((part * weight).astype(np.int64).sum(axis=1) for part in parts), [0]])
+        return np.asarray(sums[row])
+
     def trace(self, targets: Targets) -> Trace:
         """Follow the targets through the first trial, as far as the fleet can."""
         self._check(targets)

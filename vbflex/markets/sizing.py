@@ -44,6 +44,7 @@ class Question:
     window: range
     direction: Direction
     limit_kw: float  # what physics allows
+    order: Indices  # trials, the likeliest to fail first: meeting the hardest early saves half a pass
     tightest: Failure | None = None  # at the smallest power that was seen to fail
 
     def __call__(self, power_kw: float, chosen: Indices) -> Flags:
@@ -124,16 +125,17 @@ class Sizer:
         limit_kw = (
             baseline_kw.min() if candidate.direction is Direction.UP else self._rated_kw - baseline_kw.max()
         )
-        return Question(self._trials, targets, window, candidate.direction, max(0.0, float(limit_kw)))
+        error_c = self.outlook.forecasts[0].errors_at(np.array([window.stop - 1]))[:, 0]
+        strangest = np.argsort(-np.abs(np.broadcast_to(error_c, self.trial_count)), kind="stable")
+        return Question(
+            self._trials, targets, window, candidate.direction, max(0.0, float(limit_kw)), strangest
+        )
 
     def guaranteed_kw(self, question: Question, cap_kw: float = np.inf) -> float:
         limit_kw, tolerance_kw = min(question.limit_kw, cap_kw), self.outlook.assumptions.tolerance_kw
-        # The strangest weather is usually the hardest trial, and meeting it first saves half a pass.
-        error_c = self.outlook.forecasts[0].errors_at(np.array([question.window.stop - 1]))[:, 0]
-        order = np.argsort(-np.abs(np.broadcast_to(error_c, self.trial_count)), kind="stable")
 
         def supplies(power_kw: float, places: Indices) -> Flags:
-            return question(power_kw, order[places])
+            return question(power_kw, question.order[places])
 
         return guaranteed_power_kw(supplies, self.trial_count, limit_kw, tolerance_kw, self.failures)
 
@@ -148,7 +150,11 @@ class Sizer:
 
         def questions(start: datetime) -> list[Question]:
             self.reach(start, ())
-            return [self.question(Obligation("", "", start, direction), ()) for direction in Direction]
+            asked = [self.question(Obligation("", "", start, direction), ()) for direction in Direction]
+            if isinstance(self._trials, Simulator) and len(self.outlook.forecasts[0].errors_c) == 1:
+                need = self._trials.neediness()  # in exact weather, only their states set the trials apart
+                return [replace(q, order=np.argsort(q.direction.sign * need, kind="stable")) for q in asked]
+            return asked
 
         def branched(start: datetime, simulator: Simulator) -> list[Question]:
             asked, branch = questions(start), simulator.branch()
