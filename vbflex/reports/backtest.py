@@ -123,6 +123,9 @@ def backtest_chart(rows: Sequence[Row], promised: float) -> Figure:
     delivered.set(ylabel="Bids delivered, %", ylim=(0, 112))
     power.set_ylabel("Power against a\nperfect forecast, %")
     power.margins(y=0.12)
-    power.set_xticks(range(len(groups)), [f"{horizon}\n{direction.label}" for horizon, direction in groups])
+    power.set_xticks(
+        range(len(groups)),
+        [f"{horizon}, {direction.label}".replace(" (", "\n(") for horizon, direction in groups],
+    )
     legend_above(delivered)
     return figure
