@@ -144,7 +144,7 @@ class Simulator:
         if self._threads == 1 or sum(array.nbytes for array in saved) * self._threads > _BRANCH_BYTES:
             return None
         branch = copy.copy(self)
-        branch._threads, branch._saved = 1, Checkpoints(*(array.copy() for array in saved))
+        branch._threads, branch._saved = 1, copy.deepcopy(saved)
         return branch
 
     def neediness(self) -> Indices:
