@@ -41,7 +41,7 @@ class Demo:
 
 def prepare_demo(root: Path, day: date, hours: int, weather: str, fleet_file: Path | None) -> Demo:
     """Inputs are checked before anything is written. `weather` is "synthetic", "pvgis" or a file."""
-    fleet = read_fleet(fleet_file) if fleet_file else generate_fleet(1000, 1500, 3000, spread=0.2)
+    fleet = read_fleet(fleet_file) if fleet_file else generate_fleet(300, 800, 2200, spread=0.2)
     end = min(local_instant(day, _AFTERNOON) + hours * _HOUR, local_instant(day + DAY))
     first, weather_file = max(end - hours * _HOUR, local_instant(day)), None
     if weather not in ("synthetic", "pvgis"):
