@@ -113,7 +113,11 @@ def test_a_forecast_is_in_gmt_and_credits_its_source():
     assert at(series, "2026-07-19T12:30Z") == [31]
     assert "Open-Meteo.com, CC BY 4.0" in series.source
     query = server.requests[-1].query
-    assert (query["hourly"], query["past_days"], "apikey" in query) == ("temperature_2m", "2", False)
+    assert (query["hourly"], query["past_days"], "apikey" in query) == (
+        "temperature_2m,shortwave_radiation_instant",
+        "2",
+        False,
+    )
 
 
 def test_a_key_needs_the_customer_host():

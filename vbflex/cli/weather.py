@@ -20,7 +20,7 @@ def show(
     ],
     json: JsonFlag = False,
 ) -> None:
-    """Show the temperature that a file gives for an instant."""
+    """Show the temperature that a file gives for an instant, and the irradiance if it has one."""
     import numpy as np
 
     from vbflex.tables import parse_time
@@ -28,12 +28,16 @@ def show(
 
     time = parse_time(at)
     weather = weather_argument(file)
-    temp_air_c = round(float(temperatures_c(weather, np.array([time.timestamp()]))[0]), 4)
+    epoch_s = np.array([time.timestamp()])
+    temp_air_c = round(float(temperatures_c(weather, epoch_s)[0]), 4)
+    ghi_w_m2 = round(float(weather.sample_ghi(epoch_s)[0]), 2)
+    sun = {} if np.isnan(ghi_w_m2) else {"ghi_w_m2": ghi_w_m2}
     if json:
         about = {"source": weather.source, "synthetic": weather.synthetic, "warnings": weather.warnings}
-        print_json({"time": time, "temp_air_c": temp_air_c} | about)
+        print_json({"time": time, "temp_air_c": temp_air_c} | sun | about)
         return
     label = " (synthetic)" if weather.synthetic and "synthetic" not in weather.source else ""
-    print_table(("time", "°C", "source"), [(time, f"{temp_air_c:.2f}", weather.source + label)])
+    cells = {"°C": f"{temp_air_c:.2f}"} | ({"W/m²": f"{ghi_w_m2:.0f}"} if sun else {})
+    print_table(("time", *cells, "source"), [(time, *cells.values(), weather.source + label)])
     for warning in weather.warnings:
         note(f"Warning: {warning}")

@@ -76,15 +76,15 @@ def true_weather(workspace: Workspace) -> list[Weather]:
 def observe(
     session: Session, workspace: Workspace, truth: list[Weather], since: datetime, now: datetime
 ) -> None:
-    """Store the hourly readings that simulated thermometers have taken since their last, or since `since`."""
+    """Store the hourly readings that simulated stations have taken since their last, or since `since`."""
     for site, weather in zip(workspace.settings.site_names, truth, strict=True):
         first = max(last_observation_time(session, site, now) or since, since)
         times_s = np.arange(floor_time(first + _HOUR, _HOUR).timestamp(), now.timestamp() + 1, HOUR_S)
         readings_c = weather.sample(times_s).round(2)
         known = ~np.isnan(readings_c)
-        save_observations(
-            session, site, DatedSeries(times_s[known], readings_c[known], SOURCE, synthetic=True)
-        )
+        ghi_w_m2 = weather.sample_ghi(times_s[known]).round(1)
+        readings = DatedSeries(times_s[known], readings_c[known], SOURCE, synthetic=True, ghi_w_m2=ghi_w_m2)
+        save_observations(session, site, readings)
 
 
 @cache

@@ -22,7 +22,7 @@ from vbflex.weather.climate import synthetic_madrid
 from vbflex.weather.open_meteo import fetch_forecast
 from vbflex.weather.pvgis import fetch_typical_year
 from vbflex.weather.reading import read_weather
-from vbflex.weather.series import HOUR_S, DatedSeries, Weather
+from vbflex.weather.series import HOUR_S, DatedSeries, Weather, if_any_known
 
 _HISTORY = timedelta(days=3 * 365)
 _FRESH_FORECAST = timedelta(minutes=55)
@@ -105,6 +105,7 @@ def _open_meteo(workspace: Workspace, site: Site, now: datetime) -> tuple[DatedS
         "source": series.source,
         "epoch_s": series.epoch_s.tolist(),
         "temp_air_c": series.temp_air_c.tolist(),
+        "ghi_w_m2": None if series.ghi_w_m2 is None else series.ghi_w_m2.tolist(),
     }
     write_atomically(path, json.dumps(record).encode())
     return series, None
@@ -114,7 +115,10 @@ def _read_cached(path: Path) -> tuple[DatedSeries | None, datetime]:
     try:
         record = json.loads(path.read_bytes())
         series = DatedSeries(
-            np.array(record["epoch_s"], float), np.array(record["temp_air_c"], float), record["source"]
+            np.array(record["epoch_s"], float),
+            np.array(record["temp_air_c"], float),
+            record["source"],
+            ghi_w_m2=if_any_known(np.array(record.get("ghi_w_m2"), float)),
         )
         return series, datetime.fromtimestamp(record["fetched_s"], UTC)
     except (OSError, ValueError, KeyError, TypeError):

@@ -5,29 +5,42 @@ from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
+from sqlalchemy import ColumnElement, case
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlmodel import Session, SQLModel, col, func, select
 
 from vbflex.markets.prices import Prices
 from vbflex.store.tables import Observation, Price
-from vbflex.weather.series import DatedSeries
+from vbflex.weather.series import DatedSeries, if_any_known
 
 
 def save_observations(session: Session, site: str, series: DatedSeries) -> None:
+    """A reading without an irradiance leaves the one that is stored for its time, unless that was simulated."""
+    ghi_at = dict(zip(*(part.tolist() for part in series.ghi_readings), strict=True))
     rows = [
         {
             "site": site,
             "time": datetime.fromtimestamp(time_s, UTC),
             "temp_air_c": value,
+            "ghi_w_m2": ghi_at.get(time_s),
             "synthetic": series.synthetic,
         }
         for time_s, value in zip(series.epoch_s.tolist(), series.temp_air_c.tolist(), strict=True)
     ]
-    _upsert(session, Observation, ("site", "time"), rows, replace=not series.synthetic)
+    # The row is about to be marked as real, which a made-up irradiance must not become.
+    measured = case((~col(Observation.synthetic), col(Observation.ghi_w_m2)))
+    _upsert(
+        session,
+        Observation,
+        ("site", "time"),
+        rows,
+        replace=not series.synthetic,
+        kept={"ghi_w_m2": measured},
+    )
 
 
 def load_observations(session: Session, site: str, first: datetime, last: datetime) -> DatedSeries | None:
-    query = select(Observation.time, Observation.temp_air_c, Observation.synthetic)
+    query = select(Observation.time, Observation.temp_air_c, Observation.ghi_w_m2, Observation.synthetic)
     rows = session.exec(
         query.where(Observation.site == site, col(Observation.time).between(first, last)).order_by(
             col(Observation.time)
@@ -35,10 +48,14 @@ def load_observations(session: Session, site: str, first: datetime, last: dateti
     ).all()
     if not rows:
         return None
-    times, values, synthetic = zip(*rows, strict=True)
+    times, values, ghi_w_m2, synthetic = zip(*rows, strict=True)
     source = f"{'simulated ' * synthetic[-1]}observations at {site}"
     return DatedSeries(
-        np.array([time.timestamp() for time in times]), np.array(values), source, synthetic[-1]
+        np.array([time.timestamp() for time in times]),
+        np.array(values),
+        source,
+        synthetic[-1],
+        ghi_w_m2=if_any_known(np.array(ghi_w_m2, float)),
     )
 
 
@@ -80,12 +97,17 @@ def _upsert(
     key: Sequence[str],
     rows: Sequence[Mapping[str, Any]],
     replace: bool,
+    kept: Mapping[str, ColumnElement[Any]] | None = None,
 ) -> None:
+    """`kept` gives, for some columns, what a replaced row holds where the new row has nothing."""
     if not rows:
         return
     connection = session.connection()
     insert = sqlite.insert(table) if connection.dialect.name == "sqlite" else postgresql.insert(table)
-    changes = {name: insert.excluded[name] for name in rows[0] if name not in key}
+    changes: dict[str, ColumnElement[Any]] = {
+        name: insert.excluded[name] for name in rows[0] if name not in key
+    }
+    changes |= {name: func.coalesce(changes[name], old) for name, old in (kept or {}).items()}
     connection.execute(
         insert.on_conflict_do_update(index_elements=key, set_=changes)
         if replace

@@ -58,6 +58,7 @@ class Observation(SQLModel, table=True):
     time: datetime = Field(primary_key=True)
     temp_air_c: float
     synthetic: bool = False
+    ghi_w_m2: float | None = None
 
 
 class Price(SQLModel, table=True):

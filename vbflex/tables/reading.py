@@ -93,9 +93,17 @@ def open_sheet(source: Source, columns: Sequence[Column]) -> Sheet:
 
 
 def convert(
-    sheet: Sheet, columns: Sequence[Column], *, zone: tzinfo = MADRID, series_by: Sequence[str] | None = None
+    sheet: Sheet,
+    columns: Sequence[Column],
+    *,
+    zone: tzinfo = MADRID,
+    series_by: Sequence[str] | None = None,
+    read_apart: str | None = None,
 ) -> Table:
-    """The second half of `read_table`. It uses up `sheet`, and leaves the cells' problems in the table."""
+    """The second half of `read_table`. It uses up `sheet`, and leaves the cells' problems in the table.
+
+    `read_apart` is the header of a column that the caller reads itself, so it is not noted as ignored.
+    """
     headers = Headers(columns)
     _join_date_and_clock(sheet, headers)
     _spread_shared_values(sheet, headers)
@@ -107,7 +115,7 @@ def convert(
         raise refusal(sheet.name, "the file has a header but no rows.")
     table = Table(sheet.name, pd.DataFrame(index=range(len(sheet.lines))), sheet.lines, sheet.place)
     table.notes, table.problems = sheet.notes, sheet.problems
-    _pass_over_others(sheet, matches, table)
+    _pass_over_others(sheet, matches, table, read_apart)
 
     numeric = [sheet.cells[at] for at, match in matches.items() if match.column.type == "number"]
     style = NumberStyle(numeric, sheet.delimiter)
@@ -157,12 +165,12 @@ def _rejecter(table: Table, column: str | None, cells: pa.ChunkedArray, faulty: 
     return reject
 
 
-def _pass_over_others(sheet: Sheet, matches: dict[int, Match], table: Table) -> None:
+def _pass_over_others(sheet: Sheet, matches: dict[int, Match], table: Table, read_apart: str | None) -> None:
     """Note the columns that are not used. Cells under a header's trailing commas mean a shifted row."""
     last_titled = max(at for at, title in enumerate(sheet.header) if title)
     ignored = []
     for at, (title, cells) in enumerate(zip(sheet.header, sheet.cells, strict=True)):
-        if at in matches:
+        if at in matches or title == read_apart:
             continue
         filled = mask_of(pc.not_equal(cells, ""))
         if at > last_titled and sheet.delimiter == ",":

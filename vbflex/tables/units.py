@@ -61,6 +61,7 @@ UNITS: dict[str, dict[str, Conversion]] = {
     "kwh_per_c": _ratio(_KWH, _DEGREES),
     "c_per_sqrt_min": _ratio(_DEGREES, {"sqrtmin": SAME}),
     "eur_mwh": _EURO | _ratio(_EURO, _spelt(("mwh mw", SAME), ("kwh kw", Conversion(over=1000)))),
+    "w_m2": _ratio(_spelt(("w", SAME), ("kw", Conversion(1000))), {"m2": SAME}),
     "share": _spelt(("pct percent", Conversion(over=100))),
 }
 

@@ -1,1 +1,1 @@
-"""Reading, fetching and forecasting outdoor temperature."""
+"""Reading, fetching and forecasting outdoor temperature and sunshine."""

@@ -4,6 +4,7 @@ The *anomaly* is the real temperature minus a reference: the smoothed typical ye
 Both models here give it at whole hours from an origin, as an expected path and one error path per trial.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,13 +40,17 @@ def default_anomaly(
     spread = np.interp(horizon, *_FORECAST_ERROR_C) if dated else np.full(hours + 1, TYPICAL_YEAR_ERROR_C)
     if last_c is not None:
         spread = np.minimum(spread, np.interp(horizon, *_OBSERVED_ERROR_C))
+    errors_c = student_paths([_HOURLY_CORRELATION] * hours, trials, rng) * spread
+    return Anomaly((last_c or 0.0) * np.interp(horizon, *_PERSISTENCE), errors_c)
+
+
+def student_paths(correlations: Sequence[float], trials: int, rng: np.random.Generator) -> Floats:
+    """[trial, knot]: Student-t values of unit variance, with these correlations from each knot to the next."""
     tail = np.sqrt((_DEGREES_OF_FREEDOM - 2) / rng.chisquare(_DEGREES_OF_FREEDOM, trials))
-    paths = rng.standard_normal((hours + 1, trials))
-    for hour in horizon[1:]:
-        paths[hour] = (
-            _HOURLY_CORRELATION * paths[hour - 1] + np.sqrt(1 - _HOURLY_CORRELATION**2) * paths[hour]
-        )
-    return Anomaly((last_c or 0.0) * np.interp(horizon, *_PERSISTENCE), paths.T * tail[:, None] * spread)
+    paths = rng.standard_normal((len(correlations) + 1, trials))
+    for knot, correlation in enumerate(correlations, start=1):
+        paths[knot] = correlation * paths[knot - 1] + np.sqrt(1 - correlation**2) * paths[knot]
+    return np.asarray(paths.T * tail[:, None])
 
 
 def learned_anomaly(history_c: Floats, hours: int, trials: int, rng: np.random.Generator) -> Anomaly | None:

@@ -7,7 +7,8 @@ from importlib.resources import files
 
 import numpy as np
 
-from vbflex.weather.series import HOURS_IN_YEAR, Floats, TypicalYear
+from vbflex.weather.series import HOUR_S, HOURS_IN_YEAR, Floats, TypicalYear
+from vbflex.weather.sun import usual_sun_w_m2
 
 _MONTH_DAYS = np.array([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 _WARMEST_AFTER_NOON_H = 3.0
@@ -27,8 +28,10 @@ def synthetic_madrid() -> TypicalYear:
     knot, progress = np.divmod(np.interp(np.arange(HOURS_IN_YEAR), knots_h, np.arange(len(knots_h)) - 1), 1)
     start_c, end_c = (turning_c[(knot.astype(int) + step) % len(turning_c)] for step in (0, 1))
     temp_air_c = start_c + (end_c - start_c) * (1 - np.cos(np.pi * progress)) / 2
-    temp_air_c.flags.writeable = False  # every caller shares it
-    return TypicalYear(temp_air_c, "synthetic Madrid climate", synthetic=True)
+    hours_of_1970_s = HOUR_S * np.arange(float(HOURS_IN_YEAR))
+    ghi_w_m2 = usual_sun_w_m2(hours_of_1970_s, (climate["latitude"], climate["longitude"]))
+    temp_air_c.flags.writeable = ghi_w_m2.flags.writeable = False  # every caller shares them
+    return TypicalYear(temp_air_c, "synthetic Madrid climate", synthetic=True, ghi_w_m2=ghi_w_m2)
 
 
 def _daily(monthly_means: Sequence[float]) -> Floats:

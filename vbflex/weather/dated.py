@@ -7,7 +7,7 @@ import numpy as np
 from vbflex.tables import Table
 from vbflex.tables.problems import counted, refusal
 from vbflex.times import local_text
-from vbflex.weather.series import HOUR_S, DatedSeries, Floats
+from vbflex.weather.series import HOUR_S, DatedSeries, Floats, if_any_known, sample_readings
 from vbflex.weather.typical import AIR_LIMITS_C
 
 # Readings this far apart are joined by a line: three missing hours, or one missing reading of a coarser
@@ -41,7 +41,8 @@ def check_readings(table: Table) -> None:
     table.drop_repeats(["time", "site"], lambda row: local_text(table.frame["time"].iloc[row]))
 
 
-def series_by_site(table: Table, source: str) -> dict[str | None, DatedSeries]:
+def series_by_site(table: Table, source: str, *, trailing_ghi: bool = False) -> dict[str | None, DatedSeries]:
+    """`trailing_ghi` says that each irradiance is the mean of the interval that ends at its time."""
     if not len(table):
         raise refusal(table.name, "no row has a temperature.")
     synthetic = bool((table.numbers("synthetic") == 1).any())
@@ -56,8 +57,19 @@ def series_by_site(table: Table, source: str) -> dict[str | None, DatedSeries]:
         max_gap_s, gaps = _gaps(epoch_s[rows])
         warnings = (*table.notes, *(f"{site}: {gap}" if site else gap for gap in gaps))
         named = f"{source} ({site})" if site else source
-        found[site] = DatedSeries(epoch_s[rows], temp_air_c[rows], named, synthetic, warnings, max_gap_s)
+        ghi_w_m2 = table.numbers("ghi_w_m2")[rows]
+        if trailing_ghi:
+            ghi_w_m2 = _centred(epoch_s[rows], ghi_w_m2)
+        found[site] = DatedSeries(
+            epoch_s[rows], temp_air_c[rows], named, synthetic, warnings, max_gap_s, if_any_known(ghi_w_m2)
+        )
     return found
+
+
+def _centred(epoch_s: Floats, trailing_means: Floats) -> Floats:
+    """The values at the instants themselves, each mean standing for the middle of its interval."""
+    interval_s = float(np.diff(epoch_s).min(initial=HOUR_S))
+    return sample_readings(epoch_s - interval_s / 2, trailing_means, epoch_s, HOUR_S)
 
 
 def _gaps(epoch_s: Floats) -> tuple[float, list[str]]:

@@ -26,17 +26,14 @@ class Forecast:
     @classmethod
     def exact(cls, weather: Weather | float, origin: datetime, minutes: int) -> "Forecast":
         if isinstance(weather, TypicalYear | DatedSeries):
-            expected, source = temperatures_c(weather, _minutes_s(origin, minutes)), weather.source
+            expected, source = temperatures_c(weather, minutes_s(origin, minutes)), weather.source
         else:
             expected, source = np.full(minutes, float(weather)), f"a constant {weather:g} °C"
         return cls(expected, np.array([0.0, minutes]), np.zeros((1, 2)), f"{source}, taken as exact")
 
     def errors_at(self, minutes: NDArray[np.int64]) -> NDArray[np.float32]:
         """[trial, minute]"""
-        place = np.interp(minutes, self.knots_min, np.arange(len(self.knots_min)))
-        before = place.astype(np.int64).clip(max=len(self.knots_min) - 2)
-        errors, share = self.errors_c.astype(np.float32), (place - before).astype(np.float32)
-        return np.asarray(errors[:, before] * (1 - share) + errors[:, before + 1] * share)
+        return between_knots(self.errors_c, self.knots_min, minutes)
 
     def paths_c(self) -> NDArray[np.float32]:
         """[trial, minute]"""
@@ -67,7 +64,7 @@ def forecast(
     reference = weather.smoothed if isinstance(weather, TypicalYear) else weather
     dated, times_s, rng = (
         isinstance(weather, DatedSeries),
-        _minutes_s(origin, minutes),
+        minutes_s(origin, minutes),
         np.random.default_rng(seed),
     )
     past = observed.until(known_at) if observed is not None else None
@@ -105,5 +102,13 @@ def forecast(
     )
 
 
-def _minutes_s(origin: datetime, minutes: int) -> Floats:
+def minutes_s(origin: datetime, minutes: int) -> Floats:
     return origin.timestamp() + 60.0 * np.arange(minutes)
+
+
+def between_knots(errors: Floats, knots_min: Floats, minutes: NDArray[np.int64]) -> NDArray[np.float32]:
+    """[trial, minute] from errors by [trial, knot], along straight lines."""
+    place = np.interp(minutes, knots_min, np.arange(len(knots_min)))
+    before = place.astype(np.int64).clip(max=len(knots_min) - 2)
+    single, share = errors.astype(np.float32), (place - before).astype(np.float32)
+    return np.asarray(single[:, before] * (1 - share) + single[:, before + 1] * share)

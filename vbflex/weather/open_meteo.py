@@ -23,7 +23,7 @@ def fetch_forecast(
     attempts: int = 2,
     backoff_s: float = 1.0,
 ) -> DatedSeries:
-    """Hourly temperatures of the past two days, today and the next two, in UTC days.
+    """Hourly temperature and irradiance of the past two days, today and the next two, in UTC days.
 
     Raises:
         InputError: when Open-Meteo finds fault with the place or the key.
@@ -33,7 +33,7 @@ def fetch_forecast(
     params: dict[str, str | float] = {
         "latitude": f"{latitude:.4f}",
         "longitude": f"{longitude:.4f}",
-        "hourly": "temperature_2m",
+        "hourly": "temperature_2m,shortwave_radiation_instant",
         "past_days": 2,
         "forecast_days": 3,
     }

@@ -63,7 +63,7 @@ def fetch_typical_year(
     try:
         write_atomically(cached, content)
     except VbflexError as error:
-        return replace(year, warnings=(f"The typical year is not cached. {error}",))
+        return replace(year, warnings=(*year.warnings, f"The typical year is not cached. {error}"))
     return year
 
 

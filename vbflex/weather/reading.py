@@ -14,6 +14,7 @@ from vbflex.tables.sheet import Sheet, mask_of
 from vbflex.tables.text import squash
 from vbflex.times import MADRID
 from vbflex.weather.dated import check_readings, series_by_site
+from vbflex.weather.irradiance import add_irradiance, find_irradiance
 from vbflex.weather.series import DatedSeries, TypicalYear
 from vbflex.weather.typical import is_epw, is_typical, read_epw, typical_year
 
@@ -78,15 +79,20 @@ def _read(sheet: Sheet, zone: tzinfo) -> TypicalYear | dict[str | None, DatedSer
     elif offset := _open_meteo_zone(sheet):
         zone, source = offset, f"{sheet.name} ({OPEN_METEO_CREDIT})"
         _state_open_meteo_unit(sheet)
-    table = convert(sheet, WEATHER_COLUMNS, zone=zone, series_by=("site",))
+    sun = find_irradiance(sheet)
+    table = convert(
+        sheet, WEATHER_COLUMNS, zone=zone, series_by=("site",), read_apart=sun.title if sun else None
+    )
     if source != sheet.name:
         table.notes.clear()  # a service's other variables and its preamble are expected
     if product == "typical" or is_typical(table):
         table.raise_problems()
-        return typical_year(table, f"{'PVGIS ' if product else ''}typical year {sheet.name}")
+        warnings = add_irradiance(table, sun)
+        return typical_year(table, f"{'PVGIS ' if product else ''}typical year {sheet.name}", warnings)
     check_readings(table)
     table.raise_problems()
-    return series_by_site(table, source)
+    table.notes += add_irradiance(table, sun)
+    return series_by_site(table, source, trailing_ghi=sun is not None and sun.trailing)
 
 
 def _pvgis_product(sheet: Sheet) -> str | None:

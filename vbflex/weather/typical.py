@@ -11,13 +11,15 @@ from vbflex.tables import Column, Table
 from vbflex.tables.problems import refusal
 from vbflex.tables.reading import convert
 from vbflex.tables.sheet import Sheet, mask_of
-from vbflex.weather.series import HOURS_IN_YEAR, Floats, TypicalYear
+from vbflex.weather.irradiance import IrradianceCells, add_irradiance
+from vbflex.weather.series import HOURS_IN_YEAR, Floats, TypicalYear, if_any_known
 
 AIR_LIMITS_C = (-90.0, 60.0)
 
 _EPW_FIELDS = ("year", "month", "day", "hour", "minute", "sources", "temp_air_c")
 _EPW_COLUMNS = tuple(Column(name, "number", required=True) for name in ("month", "day", "hour", "temp_air_c"))
 _EPW_ZONE_FIELD = 8
+_EPW_GHI_FIELD = 13
 _PVGIS_EPW_SOURCE = "ECMWF/ERA"
 _MONTH_STARTS = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 
@@ -37,14 +39,20 @@ def read_epw(sheet: Sheet) -> TypicalYear:
     if not -12 <= offset_h <= 14:
         raise refusal(sheet.name, f"the time zone is {offset_h:g} hours from UTC.", sheet.header_line)
     rows = sheet.keep(mask_of(pc.match_substring_regex(sheet.cells[0], r"^\d")))
+    sun = IrradianceCells.of(rows, _EPW_GHI_FIELD) if len(rows.cells) > _EPW_GHI_FIELD else None
     rows = replace(rows, header=list(_EPW_FIELDS), cells=rows.cells[: len(_EPW_FIELDS)], problems=[])
     table = convert(rows, _EPW_COLUMNS)
     table.raise_problems()
+    warnings = add_irradiance(table, sun)
     month, day, hour = (table.numbers(name) for name in ("month", "day", "hour"))
-    local_c = _whole_year(table, month, day, hour - 1)
+    local_c, local_w_m2 = _whole_year(table, month, day, hour - 1)
     hours = np.arange(HOURS_IN_YEAR)
     temp_air_c = np.interp(hours + offset_h, hours, local_c, period=HOURS_IN_YEAR)
-    return TypicalYear(temp_air_c, f"{'PVGIS' if from_pvgis else 'EPW'} typical year {sheet.name}")
+    # PVGIS gives instants. Other files give the mean of the hour that starts where its temperature is put.
+    middles_h = hours + (0.0 if from_pvgis else 0.5)
+    ghi_w_m2 = np.interp(hours + offset_h, middles_h, local_w_m2, period=HOURS_IN_YEAR)
+    source = f"{'PVGIS' if from_pvgis else 'EPW'} typical year {sheet.name}"
+    return TypicalYear(temp_air_c, source, warnings=warnings, ghi_w_m2=if_any_known(ghi_w_m2))
 
 
 def is_typical(table: Table) -> bool:
@@ -55,14 +63,16 @@ def is_typical(table: Table) -> bool:
     return not (time.month * 10_000 + time.day * 100 + time.hour).duplicated().any()
 
 
-def typical_year(table: Table, source: str) -> TypicalYear:
+def typical_year(table: Table, source: str, warnings: tuple[str, ...]) -> TypicalYear:
     time = table.frame["time"].dt
     hour = time.hour + time.minute / 60
     parts = (part.to_numpy(dtype=float) for part in (time.month, time.day, hour))
-    return TypicalYear(_whole_year(table, *parts), source)
+    temp_air_c, ghi_w_m2 = _whole_year(table, *parts)
+    return TypicalYear(temp_air_c, source, warnings=warnings, ghi_w_m2=if_any_known(ghi_w_m2))
 
 
-def _whole_year(table: Table, month: Floats, day: Floats, hour: Floats) -> Floats:
+def _whole_year(table: Table, month: Floats, day: Floats, hour: Floats) -> tuple[Floats, Floats]:
+    """The temperature and the irradiance of each hour, in the order of the year."""
     temp_air_c, (low, high) = table.numbers("temp_air_c"), AIR_LIMITS_C
     table.reject(
         ~((temp_air_c >= low) & (temp_air_c <= high)),
@@ -80,7 +90,8 @@ def _whole_year(table: Table, month: Floats, day: Floats, hour: Floats) -> Float
     again = pd.Series(np.where(leap_day, -hours, hours)).duplicated().to_numpy()
     table.reject(again, "time", "this hour of the year comes twice. A typical year has each once.")
     table.raise_problems()
-    year = np.full(HOURS_IN_YEAR, np.nan)
+    year, ghi_w_m2 = np.full((2, HOURS_IN_YEAR), np.nan)
+    ghi_w_m2[hours[~leap_day]] = table.numbers("ghi_w_m2")[~leap_day]
     year[hours[~leap_day]] = temp_air_c[~leap_day]
     if len(missing := np.flatnonzero(np.isnan(year))):
         first = pd.Timestamp("2001") + pd.Timedelta(hours=int(missing[0]))
@@ -90,4 +101,4 @@ def _whole_year(table: Table, month: Floats, day: Floats, hour: Floats) -> Float
             f"{HOURS_IN_YEAR:,} hours, and the first missing is {first.day} {first:%B at %H:%M}. "
             "Download it again.",
         )
-    return year
+    return year, ghi_w_m2
