@@ -4,6 +4,7 @@ import json
 import time
 from datetime import timedelta
 
+import numpy as np
 import pytest
 
 from tests.loopback import Reply, serve
@@ -21,6 +22,7 @@ from tests.service.workspaces import (
 from tests.weather import years
 from vbflex.errors import ServiceError
 from vbflex.pipeline.imports import fetch_market_prices, fetch_snapshot
+from vbflex.pipeline.sites import gather_weather
 from vbflex.store.tables import Alert, Bid, Price, Snapshot
 
 HOUR = timedelta(hours=1)
@@ -110,3 +112,22 @@ def test_esios_is_asked_only_with_a_token_and_its_outage_is_an_alert(tmp_path, m
         fetch_market_prices(workspace, RUN_AT, settling=False)
     assert [price.value for price in rows(workspace, Price)] == [period // 4 for period in range(96)] * 2
     assert alert_kinds(workspace) == []
+
+
+def test_a_cached_forecast_keeps_its_sun_and_one_cached_without_any_still_serves(tmp_path):
+    hourly = json.loads(FORECAST.body)["hourly"] | {"shortwave_radiation_instant": [None] + [640] * 119}
+
+    def sun_now():
+        weather = gather_weather(workspace, RUN_AT).sites[0].weather
+        assert "Open-Meteo" in weather.source
+        return weather.sample_ghi(np.array([RUN_AT.timestamp()]))[0]
+
+    with serve(Reply(json.dumps({"hourly": hourly}).encode()), DOWN) as server:
+        workspace = with_forecast(tmp_path, server)
+        assert [sun_now(), sun_now()] == [640, 640]
+        (path,) = workspace.folder("cache/open-meteo").iterdir()
+        record = json.loads(path.read_text())
+        del record["ghi_w_m2"]
+        path.write_text(json.dumps(record))
+        assert np.isnan(sun_now())
+    assert len(server.requests) == 1

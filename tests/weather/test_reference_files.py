@@ -1,11 +1,16 @@
+from datetime import UTC, datetime
+
 import numpy as np
+import pandas as pd
 import pytest
 from pvlib import iotools
 
 from tests.tables.samples import upload
+from tests.weather.test_irradiance import sun
 from tests.weather.test_reading import at, resaved
 from vbflex.tables import TableError
 from vbflex.weather.reading import read_observations, read_weather
+from vbflex.weather.sun import forecast_sun
 
 
 @pytest.fixture
@@ -25,6 +30,7 @@ def test_each_form_of_a_pvgis_year_matches_pvlibs_reading_of_the_csv(folder, suf
     year = read_weather(upload(resaved(path.read_text())) if resave else path)
     assert year.temp_air_c.tolist() == expected["temp_air"].tolist()
     assert at(year, "2026-01-01T00:00Z") == [2.04]
+    assert year.ghi_w_m2.tolist() == expected["ghi"].tolist()
 
 
 def test_an_epw_in_local_time_and_latin_1_matches_pvlib_at_every_instant(folder):
@@ -57,3 +63,28 @@ def test_the_hourly_series_is_no_typical_year_but_serves_as_observations(folder)
 def test_a_saved_error_reply_shows_its_message(folder):
     with pytest.raises(TableError, match=r"error reply.*Location over the sea"):
         read_weather(folder / "pvgis_400_sea.json")
+
+
+def test_an_ordinary_epws_irradiance_is_centred_on_its_hour(folder):
+    path = folder / "ESP_Madrid.082210_SWEC.epw"
+    with path.open(encoding="latin-1") as file:
+        expected, _ = iotools.read_epw(file, coerce_year=2026)
+    # pvlib labels each hour by its start, which lies midway between its middle and that of the hour before.
+    at_starts = expected["ghi"].rolling(2).mean().iloc[1:]
+    assert sun(read_weather(path), *at_starts.index) == pytest.approx(at_starts.tolist())
+
+
+@pytest.mark.parametrize("season", ["summer", "winter"])
+def test_the_sun_stays_within_the_range_of_the_trials(reference_data, folder, season):
+    path = reference_data / "plants" / season / "observed.csv"
+    year, observed = read_weather(folder / "tmy_40.417_-3.704_2005_2014.csv"), read_observations(path)[None]
+    truth_w_m2, inside = pd.read_csv(path)["ghi_w_m2"].to_numpy(), []
+    for hour in range(30 * 24, len(truth_w_m2) - 2):
+        if (later_w_m2 := truth_w_m2[hour + 1 : hour + 3].mean()) > 10:
+            now = datetime.fromtimestamp(observed.epoch_s[hour], UTC)
+            made = forecast_sun(
+                year, observed, known_at=now, origin=now, minutes=91, trials=262, seed=(hour,)
+            )
+            trials_w_m2 = made.paths_w_m2()[:, 90]
+            inside.append(trials_w_m2.min() <= later_w_m2 <= trials_w_m2.max())
+    assert np.mean(inside) > 0.985

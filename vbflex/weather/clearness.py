@@ -17,10 +17,10 @@ _FEWEST_DAYS = 20
 _WANTED_CASES = 400
 _REACH_H = 3
 _CLEARNESS_PER_HOUR = 0.1  # an hour's difference in the time of day counts as much as this in clearness
-_CAUTION = (1.1, 0.3)
+_CAUTION = 0.3  # how much the errors of the fewest days are widened
 
 _TRUSTED_W_M2 = 60.0  # under a dimmer sky, a reading says more of the horizon than of the clouds
-_FADE_S = 5.0 * HOUR_S
+_FADE_S = 8.0 * HOUR_S
 _PASSING_CLOUD_S = 900.0
 _SPELL_S = 1800.0
 
@@ -96,5 +96,5 @@ def learned_errors(
     )
     cases = cases[np.argsort(unlike.round(6), kind="stable")[:_WANTED_CASES]]
     # A few weeks have not shown the site's most sudden clouds.
-    caution = _CAUTION[0] + _CAUTION[1] * _FEWEST_DAYS / days
+    caution = 1 + _CAUTION * _FEWEST_DAYS / days
     return caution * errors[rng.choice(cases, trials)], days

@@ -67,11 +67,10 @@ def add_irradiance(table: Table, sun: IrradianceCells | None) -> tuple[str, ...]
     unit = family.get(stated or sun.unit, SAME)
     unreadable = np.zeros(len(sun.lines), bool)
 
-    def mark(rows: Mask, _cause: str | Callable[[int], str]) -> None:
+    def mark(rows: Mask, cause: str | Callable[[int], str]) -> None:
         unreadable[rows] = True
 
-    spellings = {spelling for spelling, other in family.items() if other == unit}
-    values = to_numbers(sun.cells, unit, spellings, NumberStyle([sun.cells], sun.delimiter), mark)
+    values = to_numbers(sun.cells, unit, set(), NumberStyle([sun.cells], sun.delimiter), mark)
     rows = np.searchsorted(sun.lines, table.lines)
     impossible = (unreadable | (values < _NIGHT_OFFSET_W_M2) | (values > MAX_GHI_W_M2))[rows]
     table.frame["ghi_w_m2"] = np.where(impossible, np.nan, values[rows].clip(min=0) + 0.0)

@@ -11,12 +11,13 @@ from vbflex.tables.columns import TIME_ALIASES, Headers
 from vbflex.tables.problems import listed, refusal, shown
 from vbflex.tables.reading import convert, open_sheet
 from vbflex.tables.sheet import Sheet, mask_of
+from vbflex.tables.sources import load
 from vbflex.tables.text import squash
 from vbflex.times import MADRID
 from vbflex.weather.dated import check_readings, series_by_site
 from vbflex.weather.irradiance import add_irradiance, find_irradiance
 from vbflex.weather.series import DatedSeries, TypicalYear
-from vbflex.weather.typical import is_epw, is_typical, read_epw, typical_year
+from vbflex.weather.typical import is_epw, is_typical, read_epw, typical_year, widened_if_epw
 
 OPEN_METEO_CREDIT = "weather data by Open-Meteo.com, CC BY 4.0"
 
@@ -41,7 +42,7 @@ def read_weather(source: Source, *, zone: ZoneInfo = MADRID) -> TypicalYear | Da
     Raises:
         TableError: with every problem found, up to a cap.
     """
-    sheet = open_sheet(source, WEATHER_COLUMNS)
+    sheet = open_sheet(widened_if_epw(load(source)), WEATHER_COLUMNS)
     if _pvgis_product(sheet) == "hourly":
         raise refusal(
             sheet.name,

@@ -35,7 +35,11 @@ class Sky(NamedTuple):
 
     def filled_from(self, other: "Sky") -> "Sky":
         gaps = np.isnan(self.usual_w_m2)
-        return Sky(*(np.where(gaps, theirs, ours) for ours, theirs in zip(self, other, strict=True)))
+        # Days too few for a mean still show light at hours when the other sky, from elsewhere, is dark.
+        brightest_w_m2 = np.where(
+            gaps, np.fmax(self.brightest_w_m2, other.brightest_w_m2), self.brightest_w_m2
+        )
+        return Sky(np.where(gaps, other.usual_w_m2, self.usual_w_m2), brightest_w_m2)
 
 
 def typical_sky(year: TypicalYear, epoch_s: Floats) -> Sky:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from vbflex.tables import Column, Table
+from vbflex.tables import Column, Table, Upload
 from vbflex.tables.problems import refusal
 from vbflex.tables.reading import convert
 from vbflex.tables.sheet import Sheet, mask_of
@@ -20,8 +20,20 @@ _EPW_FIELDS = ("year", "month", "day", "hour", "minute", "sources", "temp_air_c"
 _EPW_COLUMNS = tuple(Column(name, "number", required=True) for name in ("month", "day", "hour", "temp_air_c"))
 _EPW_ZONE_FIELD = 8
 _EPW_GHI_FIELD = 13
+_EPW_LOCATION = re.compile(
+    rb'(?:\xef\xbb\xbf)?"?LOCATION"?([,;\t])(?:(?:(?!\1)[^\r\n])*\1){7} *[-+]?\d[^\r\n]*', re.IGNORECASE
+)
 _PVGIS_EPW_SOURCE = "ECMWF/ERA"
 _MONTH_STARTS = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
+
+
+def widened_if_epw(upload: Upload) -> Upload:
+    """Rows are cut to the width of the first line, which in an EPW stops short of the irradiance."""
+    location = _EPW_LOCATION.match(upload.content)
+    if location is None:
+        return upload
+    padding = location[1] * (_EPW_GHI_FIELD - _EPW_ZONE_FIELD)
+    return Upload(upload.name, location[0] + padding + upload.content[location.end() :])
 
 
 def is_epw(sheet: Sheet) -> bool:
