@@ -10,7 +10,7 @@ from vbflex.pipeline.workspace import Workspace
 from vbflex.store.tables import Delivery
 from vbflex.tasks.bidding import recheck_bids
 from vbflex.tasks.clock import current_time
-from vbflex.tasks.delivery import publish_chart, simulate_controller
+from vbflex.tasks.delivery import check_drift, publish_chart, simulate_controller
 from vbflex.tasks.upkeep import send_alerts
 
 
@@ -23,5 +23,6 @@ def follow_delivery(folder: str, now: datetime | None = None) -> list[Delivery]:
     if deliveries:
         publish_chart(workspace, deliveries)
     recheck_bids(workspace, current_time(now))
+    check_drift(workspace, current_time(now))
     send_alerts(workspace, current_time(now))
     return deliveries

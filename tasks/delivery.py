@@ -7,7 +7,7 @@ from prefect import get_run_logger, task
 from prefect.artifacts import create_image_artifact
 from prefect.cache_policies import NO_CACHE
 
-from vbflex.pipeline import timetable
+from vbflex.pipeline import drift, timetable
 from vbflex.pipeline.workspace import Workspace
 from vbflex.store.deliveries import stored_minutes
 from vbflex.store.tables import Delivery
@@ -28,6 +28,11 @@ def simulate_controller(workspace: Workspace, now: datetime) -> list[Delivery]:
             done.rmse_kw,
         )
     return deliveries
+
+
+@task(name="check drift", **RETRIED)
+def check_drift(workspace: Workspace, now: datetime) -> None:
+    drift.check_drift(workspace, now)
 
 
 @task(name="publish delivery chart", cache_policy=NO_CACHE)

@@ -11,7 +11,9 @@ from vbflex.engine.assumptions import preset_named
 from vbflex.engine.confidence import trials_and_failures
 from vbflex.errors import InputError
 from vbflex.fleet import reading as fleet_reading
+from vbflex.fleet.doubts import doubts
 from vbflex.fleet.snapshot import Fleet
+from vbflex.fleet.telemetry import read_telemetry
 from vbflex.pipeline.prediction import Prediction, period_starts
 from vbflex.tables import parse_time
 from vbflex.weather import reading as weather_reading
@@ -36,6 +38,7 @@ def predict(
     *,
     weather: Weather | float,
     observed: Weather | None = None,
+    recent: str | os.PathLike[str] | None = None,
     indoor_c: float = 22.0,
     preset: str = "field",
     seed: int = 0,
@@ -50,13 +53,14 @@ def predict(
         periods: how many. All are reached from the same snapshot, so their lead grows.
         weather: from `read_weather`, or an exact outdoor temperature in °C.
         observed: a dated series from `read_weather`. Nothing after the snapshot is used.
+        recent: a file with the last hours of telemetry, to estimate what no sensor sees in tanks and houses.
         indoor_c: the temperature around fridges and water heaters.
         preset: "field" allows for the weather's error; "paper" is the published method.
         seed: one seed gives one result.
 
     Returns:
         A row for each period: `start` (UTC), `outdoor_c`, `baseline_kw`, `up_kw` (consume less) and `down_kw`
-        (consume more). `attrs` holds `trials`, and `weather`, which describes the forecast.
+        (consume more). `attrs` holds `trials`; `weather`, which describes the forecast; and `notes`, the warnings.
 
     Raises:
         InputError: an argument is wrong; the message says which.
@@ -82,10 +86,15 @@ def predict(
     prediction = Prediction.checked(
         fleet, first, lead_min, given, observed, float(indoor_c), preset_named(preset), int(seed)
     )
+    if recent is not None:
+        if not isinstance(recent, str | os.PathLike):
+            raise InputError(f"`recent` is a {type(recent).__name__}. Pass the path of a telemetry file.")
+        prediction = prediction.with_recent(read_telemetry(recent, fleet), first)
     rows = list(prediction.powers(period_starts(first, int(periods))))
     table = pd.DataFrame([asdict(power) for power, _ in rows])
     table.attrs = {
         "trials": trials_and_failures(prediction.assumptions)[0],
-        "weather": rows[0][1].forecasts[0].source,
+        "weather": rows[0][1].weather_source,
+        "notes": [*prediction.fleet.warnings, *doubts(fleet, prediction.assumptions)],
     }
     return table

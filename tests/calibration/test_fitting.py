@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import vbflex
 from tests.calibration.promises import promises
 from tests.calibration.synthetic import against_truth, known, simulate, true_fleet, upload
 from vbflex.fleet.calibration.fitting import calibrate
 from vbflex.fleet.reading import read_fleet
+from vbflex.fleet.snapshot import Fleet
 from vbflex.tables import Upload
 
 SEED = 11
@@ -109,14 +111,14 @@ def test_half_degree_steps_hide_only_the_noise_of_narrow_bands():
 
 
 @pytest.mark.parametrize("every_min", [1, 5])
-def test_draws_are_left_out_of_a_tanks_time_constant_and_reported(every_min):
+def test_a_mixed_tank_with_draws_keeps_its_time_constant_and_gets_its_draws(every_min):
     tanks = true_fleet("winter", SEED, water_heater=30)
     simulated = simulate(tanks, "winter", SEED, draws_a_day=4)
-    calibration = calibrate(upload(simulated.telemetry(every_min)), upload(known(tanks)))
-    assert_unbiased(calibration.fleet.devices.join(calibration.record), tanks)
-    drawn_kw = (simulated.drawn_c.mean(axis=0) * 60 * tanks.capacitance_kwh_per_c / tanks.cop).sum()
-    assert sum(fit.draws_kw for fit in calibration.fits) == pytest.approx(drawn_kw, rel=0.15)
-    assert "hot-water draws" in " ".join(calibration.warnings)
+    fitted, _ = fit(simulated.telemetry(every_min), known(tanks))
+    assert_unbiased(fitted, tanks, ["time_constant", "gain", "band"])
+    assert (fitted.model == "tank").all()
+    day = vbflex.predict(Fleet.of(fitted), "2026-01-14 00:00", lead_min=600, periods=96, weather=5)
+    assert day.baseline_kw.mean() == pytest.approx((simulated.is_on @ tanks.rated_power_kw).mean(), rel=0.05)
 
 
 def test_a_timer_that_binds_is_found_and_does_not_widen_the_band():

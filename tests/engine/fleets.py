@@ -7,9 +7,10 @@ import numpy as np
 
 from vbflex.engine.assumptions import PRESETS
 from vbflex.engine.devices import Devices, State
-from vbflex.engine.layout import pack
 from vbflex.engine.noise import fill_normals
+from vbflex.engine.packing import Layout
 from vbflex.engine.simulator import Experiment
+from vbflex.engine.surroundings import Surroundings
 from vbflex.fleet.generate import generate_fleet
 from vbflex.fleet.model import model_fleet
 
@@ -51,6 +52,9 @@ def random_devices(rng, count):
         noise,
         np.zeros(count),
         state,
+        np.zeros(count, np.int8),
+        np.zeros(count, bool),
+        np.zeros(count),
     )
 
 
@@ -69,7 +73,7 @@ def paper_devices(each=1000):
 def experiment(devices, ambient_c, trials=1, seed=0, **assumptions):
     return Experiment(
         devices,
-        np.asarray(ambient_c, np.float32)[None],
+        ambient_c if isinstance(ambient_c, Surroundings) else Surroundings.of(np.asarray(ambient_c)),
         trials,
         replace(PRESETS["paper"], **assumptions),
         (seed,),
@@ -85,11 +89,11 @@ def normals(stream, step, first, count):
 
 def kernel_noise(experiment, minutes):
     """[minute, device]: the draws of the first trial. The kernel adds them to a need, hence the sign."""
-    packed, _, slot = pack(experiment.devices, on_by_duty=False, varies=False)
+    layout = Layout.of(experiment.devices)
     stream = experiment.conditions().stream[0]
     return experiment.devices.sign * np.array(
         [
-            np.concatenate([normals(stream, m, lo, hi - lo) for lo, hi, *_ in packed.tiles])[slot]
+            np.concatenate([normals(stream, m, lo, hi - lo) for lo, hi, *_ in layout.tiles])[layout.slot]
             for m in range(minutes)
         ]
     )

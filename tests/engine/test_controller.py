@@ -10,8 +10,9 @@ import pytest
 from tests.engine.fleets import experiment, kernel_noise, paper_devices, random_ambient, random_devices
 from tests.reference import PlainFleet, baseline_kw
 from vbflex.engine import simulator
-from vbflex.engine.devices import State, expected_power_kw
+from vbflex.engine.devices import State
 from vbflex.engine.layout import NEVER
+from vbflex.engine.models.rc import expected_power_kw
 from vbflex.engine.simulator import Simulator, targets_w
 
 SEEDS = range(40)
@@ -33,7 +34,9 @@ def test_given_the_same_noise_the_kernel_does_what_the_plain_model_does(seed):
     plain, noise = PlainFleet(case.devices, np.random.default_rng()), kernel_noise(case, MINUTES)
     steps = [
         plain.step(
-            case.ambient_c[0, case.devices.ambient, m].astype(float), noise[m], None if np.isnan(kw) else kw
+            case.surroundings.air_c[0, case.devices.ambient, m].astype(float),
+            noise[m],
+            None if np.isnan(kw) else kw,
         )
         for m, kw in enumerate(target_kw)
     ]
@@ -48,7 +51,7 @@ def test_a_fleet_of_many_tiles_is_ranked_as_a_sort_would_rank_it():
     target_kw = round(0.3 * case.devices.rated_power_kw.sum(), 3)
     trace = Simulator(case).trace(targets_w(np.array([target_kw])))
     plain = PlainFleet(case.devices, np.random.default_rng())
-    step = plain.step(case.ambient_c[0, case.devices.ambient, 0].astype(float), 0, target_kw)
+    step = plain.step(case.surroundings.air_c[0, case.devices.ambient, 0].astype(float), 0, target_kw)
     assert step.switched_by_controller.sum() > 1000
     assert (trace.end.is_on == plain.on).all()
 
@@ -72,7 +75,7 @@ def test_the_error_is_at_most_half_the_largest_device_and_an_infeasible_request_
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_controller_never_switches_a_forced_or_resting_device(seed):
     case, _ = random_case(seed + 200)
-    devices, ambient_c = case.devices, case.ambient_c[0, case.devices.ambient, 0].astype(float)
+    devices, ambient_c = case.devices, case.surroundings.air_c[0, case.devices.ambient, 0].astype(float)
     alone = PlainFleet(devices, np.random.default_rng())
     free = alone.step(ambient_c, 0).free
     for target_kw, wanted in ((0.0, False), (devices.rated_power_kw.sum(), True)):

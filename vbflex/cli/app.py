@@ -40,6 +40,7 @@ for operation in (service.run, service.serve, console.console, service.status, s
 prices = typer.Typer(help="Market prices.", no_args_is_help=True)
 prices.command("import")(imports.import_prices)
 fleet.app.command("import")(imports.import_fleet)
+fleet.app.command("register")(imports.register_fleet)
 weather.app.command("import")(imports.import_weather)
 app.add_typer(fleet.app, name="fleet")
 app.add_typer(weather.app, name="weather")

@@ -80,7 +80,8 @@ def show(
     if recompute:
         from vbflex.pipeline.explanation import explain_bid
 
-        details["recomputed_kw"] = explain_bid(opened, bid.id).guaranteed_kw
+        found = explain_bid(opened, bid.id)
+        details |= {"recomputed_kw": found.guaranteed_kw, "method_change": found.method_change}
     if json:
         print_json(details)
         return

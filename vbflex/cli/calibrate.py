@@ -1,10 +1,13 @@
 """`vbflex fleet calibrate`: fit a fleet to its telemetry."""
 
+from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from vbflex.cli.options import check_fleet_destination
 from vbflex.cli.output import JsonFlag, note, print_json, print_table, progress
 from vbflex.errors import InputError
 
@@ -26,30 +29,47 @@ def calibrate(
         Path,
         typer.Argument(
             metavar="TELEMETRY",
-            help="A table of time, device_id, temperature_c, is_on or power_kw, and ambient_c.",
+            help="A table of time, device_id, temperature_c, is_on or power_kw, ambient_c and ghi_w_m2.",
         ),
     ],
-    fleet: Annotated[Path, typer.Option(metavar="FILE", help="Each device's kind and rated power.")],
+    fleet: Annotated[Path, typer.Option(metavar="FILE", help="Each device's kind, rated power and volume.")],
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Default: NAME-fitted.csv beside the fleet file.")
     ] = None,
+    weather: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="Observed temp_air_c and ghi_w_m2, for where the telemetry has none."
+        ),
+    ] = None,
     json: JsonFlag = False,
 ) -> None:
-    """Fit each device's parameters to its telemetry, and write a fitted fleet file."""
+    """Fit each device's model to its telemetry, and write a fitted fleet file with an HTML report beside it."""
     from vbflex.files import write_atomically
     from vbflex.fleet.calibration import fitting
+    from vbflex.reports.calibration import calibration_report, verdicts
+    from vbflex.weather.reading import read_observations
 
     out = out or fleet.parent / f"{fleet.stem}-fitted.csv"
-    _check_destination(out, (telemetry, fleet))
+    report = out.parent / f"{out.stem}.html"
+    _check_destinations(out, report, [telemetry, fleet, *filter(None, [weather])])
+    observed = read_observations(weather) if weather else None
     with progress("Fitting") as advance:
-        calibration = fitting.calibrate(telemetry, fleet, advance)
+        calibration = fitting.calibrate(telemetry, fleet, advance, observed)
+    page = calibration_report(calibration)
     write_atomically(out, calibration.csv())
+    write_atomically(report, page)
 
     kinds = _summary(calibration)
     totals = {name: sum(figures[name] or 0 for figures in kinds.values()) for name in ("devices", *_STATUSES)}
+    models = Counter(fit.model for fit in calibration.fits if fit.parameters)
     if json:
-        about = {"assumed": "cop", "out": str(out), "warnings": calibration.warnings}
-        print_json(totals | {"kinds": kinds} | about)
+        held_out = {
+            kind: {"days": round(v.days, 1), "more_days": v.more_days, "baseline_error": v.baseline_error}
+            for kind, v in calibration.validations.items()
+        }
+        about = {"assumed": "cop", "out": str(out), "report": str(report), "warnings": calibration.warnings}
+        print_json(totals | {"kinds": kinds, "models": models, "held_out": held_out} | about)
         return
     print_table(
         ("kind", "devices", *_STATUSES, *_MEDIANS.values()),
@@ -60,20 +80,25 @@ def calibrate(
     )
     if totals["fitted"] or totals["partial"]:
         print(f"The figures are medians of the fitted devices. {fitting.ASSUMPTION}")
+        print(f"Models: {', '.join(f'{count:,} {model}' for model, count in models.items())}.")
+    for line in verdicts(calibration):
+        print(line)
     if totals["unfitted"]:
-        print("A device that cannot be fitted keeps the values of the fleet file, or else its kind's.")
-    print(f"Wrote {out}.")
+        print("A device that cannot be fitted stays in the file, marked unfitted, and is never bid.")
+    print(f"Wrote {out}, and the report {report}.")
     for warning in calibration.warnings:
         note(f"Warning: {warning}")
 
 
-def _check_destination(out: Path, inputs: tuple[Path, ...]) -> None:
-    if out.is_dir():
-        raise InputError(f"{out} is a folder. Give --out a file name.")
-    if out.exists() and any(path.exists() and out.samefile(path) for path in inputs):
-        raise InputError(f"{out} is one of the files being read, and would be lost. Give --out another name.")
-    if out.suffix.lower() in (".xlsx", ".xls", ".json", ".parquet", ".tsv"):
-        raise InputError(f"The fleet is written as CSV, so {out.name} would mislead. End the name with .csv.")
+def _check_destinations(out: Path, report: Path, inputs: Sequence[Path]) -> None:
+    check_fleet_destination(out)
+    if report.is_dir():
+        raise InputError(f"{report} is a folder, where the report should go. Give --out another name.")
+    for written in filter(Path.exists, (out, report)):
+        if any(path.exists() and written.samefile(path) for path in inputs):
+            raise InputError(
+                f"{written} is one of the files being read, and would be lost. Give --out another name."
+            )
 
 
 def _summary(calibration: "Calibration") -> dict[str, dict[str, float | None]]:

@@ -1,6 +1,5 @@
 """`vbflex fleet`: make and check fleet files."""
 
-import sys
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated
@@ -8,39 +7,12 @@ from typing import Annotated
 import typer
 
 from vbflex.cli.calibrate import calibrate
+from vbflex.cli.generate import generate
 from vbflex.cli.output import JsonFlag, note, print_json, print_table
 
 app = typer.Typer(help="Make, check, store and fit fleets.", no_args_is_help=True)
 app.command()(calibrate)
-
-
-@app.command()
-def generate(
-    fridges: Annotated[int, typer.Option(min=0, help="How many fridges.")] = 1000,
-    water_heaters: Annotated[int, typer.Option(min=0, help="How many water heaters.")] = 1000,
-    heat_pumps: Annotated[int, typer.Option(min=0, help="How many heat pumps.")] = 1000,
-    spread: Annotated[float, typer.Option(help="How far devices differ from their kind: 0.2 is ±20%.")] = 0.2,
-    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same fleet.")] = 0,
-    out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write here, not to standard output.")
-    ] = None,
-) -> None:
-    """Write a synthetic fleet as CSV."""
-    from vbflex.errors import InputError
-    from vbflex.files import write_atomically
-    from vbflex.fleet.generate import generate_fleet
-    from vbflex.fleet.writing import fleet_csv
-
-    if out and out.is_dir():
-        raise InputError(f"{out} is a folder. Give --out a file name.")
-    if out and out.suffix.lower() in (".xlsx", ".xls", ".json", ".parquet", ".tsv"):
-        raise InputError(f"The fleet is written as CSV, so {out.name} would mislead. End the name with .csv.")
-    fleet = generate_fleet(fridges, water_heaters, heat_pumps, spread=spread, seed=seed)
-    if out is None:
-        sys.stdout.write(fleet_csv(fleet).decode())
-        return
-    write_atomically(out, fleet_csv(fleet))
-    note(f"Wrote {len(fleet):,} synthetic devices, {fleet.rated_power_kw:,.1f} kW in all, to {out}.")
+app.command()(generate)
 
 
 @app.command()

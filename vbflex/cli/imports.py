@@ -1,4 +1,4 @@
-"""`vbflex fleet import`, `weather import` and `prices import`: bring a file into a workspace."""
+"""`vbflex fleet import`, `fleet register`, `weather import` and `prices import`: bring a file into a workspace."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -26,6 +26,25 @@ def import_fleet(
         line,
         snapshot.model_dump(include={"id", "measured_at", "devices", "rated_power_kw"}),
         snapshot.warnings,
+        json,
+    )
+
+
+def register_fleet(
+    file: File, now: NowOption = None, workspace: WorkspaceOption = None, json: JsonFlag = False
+) -> None:
+    """Store a fitted fleet, so that a snapshot need only carry `device_id` and state."""
+    from vbflex.fleet.doubts import doubts
+    from vbflex.pipeline import imports
+
+    opened = open_workspace(workspace)
+    fleet = imports.register_fleet(opened, file, current_time(now, opened))
+    usable = int(fleet.devices["is_available"].sum())
+    _report(
+        f"Registered {len(fleet):,} devices, of which {usable:,} can be bid. They apply from the next snapshot on, "
+        "which needs only device_id and state.",
+        {"devices": len(fleet), "usable": usable, "rated_power_kw": fleet.rated_power_kw},
+        [*fleet.warnings, *doubts(fleet, opened.settings.prediction.assumptions)],
         json,
     )
 

@@ -57,3 +57,10 @@ def operator_name() -> str:
         return f"{getpass.getuser()} (command line)"
     except (KeyError, OSError):  # a container's user may have no name
         return "the command line"
+
+
+def check_fleet_destination(out: Path) -> None:
+    if out.is_dir():
+        raise InputError(f"{out} is a folder. Give --out a file name.")
+    if out.suffix.lower() in (".xlsx", ".xls", ".json", ".parquet", ".tsv", ".html"):
+        raise InputError(f"The fleet is written as CSV, so {out.name} would mislead. End the name with .csv.")

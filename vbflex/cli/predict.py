@@ -38,6 +38,10 @@ Indoor = Annotated[float, typer.Option(metavar="C", help="Around fridges and wat
 Observed = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Observations. None after the snapshot is used.")
 ]
+Recent = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="The last hours of telemetry, to estimate what no sensor sees."),
+]
 PresetOption = Annotated[Preset, typer.Option(help="field allows for the weather's error; paper does not.")]
 Seed = Annotated[int, typer.Option(min=0, help="One seed gives one result.")]
 
@@ -51,21 +55,26 @@ def predict(
     outdoor: Outdoor = None,
     indoor: Indoor = 22.0,
     observed: Observed = None,
+    recent: Recent = None,
     preset: PresetOption = Preset.FIELD,
     seed: Seed = 0,
     json: JsonFlag = False,
 ) -> None:
     """The power that a fleet can guarantee, each period taken alone."""
     from vbflex.engine.confidence import trials_and_failures
+    from vbflex.markets.comfort import cold_water
     from vbflex.pipeline.prediction import period_starts
+    from vbflex.times import local_text
 
-    prediction, first = _prediction(fleet, start, lead, weather, outdoor, indoor, observed, preset, seed)
+    prediction, first = _prediction(
+        fleet, start, lead, weather, outdoor, indoor, observed, recent, preset, seed
+    )
     rows = []
     with progress("Predicting") as advance:
         for row in prediction.powers(period_starts(first, periods)):
             rows.append(row)
             advance(len(rows), periods)
-    powers, outlook, notes = [power for power, _ in rows], rows[0][1], _notes(prediction)
+    powers, outlook, notes = [power for power, _ in rows], rows[0][1], _notes(prediction, observed)
     if outlook.forecasts[0].blind:
         [(better, _)] = prediction.observed_now(outlook).powers([first])
         notes.append(
@@ -74,7 +83,14 @@ def predict(
             f"about {better.up_kw:,.0f} kW up and {better.down_kw:,.0f} kW down, against "
             f"{powers[0].up_kw:,.0f} and {powers[0].down_kw:,.0f}."
         )
-    trials, source = trials_and_failures(prediction.assumptions)[0], outlook.forecasts[0].source
+    deepest, its_outlook = max(rows, key=lambda row: row[0].up_kw)
+    if cold := cold_water(its_outlook, deepest.start, deepest.up_kw):
+        notes.append(
+            f"Tanks may be held off past their bands. If all {deepest.up_kw:,.0f} kW up are called at "
+            f"{local_text(cold.start)}, about {cold.extra_l:,.0f} L more are drawn below 40 °C in the next four "
+            f"hours, beside the usual {cold.usual_l:,.0f} L."
+        )
+    trials, source = trials_and_failures(prediction.assumptions)[0], outlook.weather_source
     if json:
         print_json(
             {
@@ -83,6 +99,7 @@ def predict(
                 "weather": source,
                 "notes": notes,
                 "periods": [asdict(power) for power in powers],
+                **({"cold_water": asdict(cold)} if cold else {}),
             }
         )
         return
@@ -103,6 +120,7 @@ def curve(
     outdoor: Outdoor = None,
     indoor: Indoor = 22.0,
     observed: Observed = None,
+    recent: Recent = None,
     preset: PresetOption = Preset.FIELD,
     seed: Seed = 0,
     points: Annotated[int, typer.Option(min=2, max=1000, help="Powers to try in each direction.")] = 15,
@@ -114,7 +132,9 @@ def curve(
 
     if out and out.suffix.lower() not in (".png", ".svg"):
         raise InputError(f"--out is {out}. A chart's name ends in .png or .svg.")
-    prediction, first = _prediction(fleet, start, lead, weather, outdoor, indoor, observed, preset, seed)
+    prediction, first = _prediction(
+        fleet, start, lead, weather, outdoor, indoor, observed, recent, preset, seed
+    )
     with progress("Estimating Φ(x)"):
         curves = prediction.curves(first, points)
     rows = sorted(
@@ -138,7 +158,7 @@ def curve(
                 "trials": trials_and_failures(prediction.assumptions)[0],
                 **limits,
                 "points": table,
-                "notes": _notes(prediction),
+                "notes": _notes(prediction, observed),
             }
         )
     else:
@@ -152,7 +172,7 @@ def curve(
                 f"{direction.label}: {found.guaranteed_kw:,.0f} kW is guaranteed, and no trial supplies "
                 f"{found.unreachable_kw:,.0f} kW."
             )
-        print("\n".join(["Deviation is consumption minus baseline.", *_notes(prediction)]))
+        print("\n".join(["Deviation is consumption minus baseline.", *_notes(prediction, observed)]))
     if out:
         from vbflex.files import write_atomically
         from vbflex.reports.charts import as_png, as_svg, supply_chart
@@ -188,11 +208,13 @@ def _prediction(
     outdoor: float | None,
     indoor: float,
     observed: Path | None,
+    recent: Path | None,
     preset: Preset,
     seed: int,
 ) -> tuple["Prediction", datetime]:
     from vbflex.engine.assumptions import preset_named
     from vbflex.fleet.reading import read_fleet
+    from vbflex.fleet.telemetry import read_telemetry
     from vbflex.pipeline.prediction import Prediction
     from vbflex.tables import parse_time
 
@@ -200,17 +222,23 @@ def _prediction(
     if given is None or (weather and outdoor is not None):
         raise InputError("Give either --weather FILE or --outdoor C.")
     first, readings = parse_time(start), observed_argument(observed) if observed else None
-    return Prediction.checked(
+    prediction = Prediction.checked(
         read_fleet(fleet), first, lead, given, readings, indoor, preset_named(preset), seed
-    ), first
+    )
+    return prediction.with_recent(
+        read_telemetry(recent, prediction.fleet), first
+    ) if recent else prediction, first
 
 
-def _notes(prediction: "Prediction") -> list[str]:
-    site, notes = prediction.site, list(prediction.fleet.warnings)
+def _notes(prediction: "Prediction", observed: Path | None) -> list[str]:
+    from vbflex.fleet.doubts import doubts
+
+    site, notes = (
+        prediction.site,
+        [*prediction.fleet.warnings, *doubts(prediction.fleet, prediction.assumptions)],
+    )
     notes += getattr(site.weather, "warnings", ())
-    if site.observed is not None and (
-        isinstance(site.weather, float) or not prediction.assumptions.realistic
-    ):
+    if observed and (isinstance(site.weather, float) or not prediction.assumptions.realistic):
         notes.append("The observations were not used, since the weather is taken as exact.")
     if prediction.fleet.devices["site"].nunique() > 1:
         notes.append("The fleet has several sites, and all were given this one weather.")

@@ -16,7 +16,6 @@ from numba.extending import intrinsic
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-_COMPILED_MODULES = ("compiler", "layout", "noise", "controller", "priority", "kernel")
 
 
 def compiled(function: Function) -> Function:
@@ -24,10 +23,16 @@ def compiled(function: Function) -> Function:
     return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
+def inlined(function: Function) -> Function:
+    """A part that is copied into its callers. A loop with a call does not vectorise, and each level of calls
+    has all the code below it optimised once more."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, inline="always", **_OPTIONS)(function))
+
+
 def entry_point(function: Function) -> Function:
     """A part of the kernel that Python calls. Its machine code is cached on disk."""
     # numba notices a change only in the function's own file, so the other files go into the cache's name.
-    sources = b"".join(Path(__file__).with_name(f"{name}.py").read_bytes() for name in _COMPILED_MODULES)
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
     function.__qualname__ += "_" + hashlib.sha256(sources).hexdigest()[:8]
     try:
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))

@@ -1,6 +1,7 @@
 """Thermostatically controlled loads, as arrays with one entry a device."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,24 +11,47 @@ Indices = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 
 STEP_H = 1 / 60
+WATER_KWH_PER_L_C = 0.001163
 MAX_POWER_KW = 500.0
 MAX_DWELL_MIN = 120
+MAX_HOLD_OFF_MIN = 120
 
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """What was measured. NaN is unknown, and each trial draws it."""
+    """What was measured. NaN is unknown, and each trial draws it.
+
+    `unseen` holds, by name, what no sensor shows but has been estimated or simulated.
+    """
 
     temperature_c: Floats
     is_on: Floats
     minutes_since_switch: Floats
+    unseen: Mapping[str, Floats] = field(default_factory=dict)
+
+    def known(self, name: str) -> Floats:
+        """One of `unseen`, which is all NaN if it is absent."""
+        return self.unseen[name] if name in self.unseen else np.full(len(self.is_on), np.nan)
+
+    def take(self, chosen: Indices) -> "State":
+        return State(
+            self.temperature_c[chosen],
+            self.is_on[chosen],
+            self.minutes_since_switch[chosen],
+            {name: values[chosen] for name, values in self.unseen.items()},
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Devices:
-    """`ambient` says which row of a table of ambient temperatures surrounds each device.
+    """Any order works, but neighbours that share `model`, `ambient` and `cools` are simulated much faster.
 
-    Any order works, but neighbours that share `ambient` and `cools` are simulated much faster.
+    Attributes:
+        ambient: which row of the `Surroundings` each device stands in.
+        model: its place in `models.MODELS`.
+        cut: a relay can take its power away, but only its thermostat can start it.
+        hold_off_min: how long it may be held off past the edge of its band.
+        own: by name, the parameters that only some models have. A daily profile is a row for each device.
     """
 
     cools: Flags
@@ -42,6 +66,10 @@ class Devices:
     noise_c_per_sqrt_min: Floats
     parameter_error: Floats
     state: State
+    model: NDArray[np.int8]
+    cut: Flags
+    hold_off_min: Floats
+    own: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.cools)
@@ -51,34 +79,21 @@ class Devices:
         """+1 for cooling and −1 for heating."""
         return np.where(self.cools, 1.0, -1.0)
 
+    @property
+    def time_constant_min(self) -> Floats:
+        return self.resistance_c_per_kw * self.capacitance_kwh_per_c / STEP_H
+
+    @property
+    def pull_c_per_min(self) -> Floats:
+        """How fast running moves the temperature of the whole capacitance."""
+        return self.rated_power_kw * self.cop * STEP_H / self.capacitance_kwh_per_c
+
     def take(self, chosen: Indices) -> "Devices":
-        arrays = {f.name: getattr(self, f.name)[chosen] for f in fields(self) if f.name != "state"}
-        state = State(*(getattr(self.state, f.name)[chosen] for f in fields(State)))
-        return Devices(**arrays, state=state)
+        arrays = {
+            f.name: getattr(self, f.name)[chosen] for f in fields(self) if f.name not in ("state", "own")
+        }
+        own = {name: values[chosen] for name, values in self.own.items()}
+        return Devices(**arrays, state=self.state.take(chosen), own=own)
 
-
-def expected_power_kw(devices: Devices, ambient_c: Floats) -> Floats:
-    """ΣP0 for each column of `ambient_c`, whose rows are the ambients.
-
-    P0 = clip(s·(θa − θs) / (η·R), 0, P) is a ramp in the ambient temperature, so the sum is read from
-    sorted corners, at a cost that does not multiply devices by minutes.
-    """
-    total = np.zeros(ambient_c.shape[1])
-    slope = 1 / (devices.cop * devices.resistance_c_per_kw)
-    for group in np.unique(2 * devices.ambient + devices.cools):
-        row, cools = divmod(int(group), 2)
-        sign = 1 if cools else -1
-        member = (devices.ambient == row) & (devices.cools == cools)
-        starts = sign * devices.setpoint_c[member]
-        saturates = starts + devices.rated_power_kw[member] / slope[member]
-        drive = sign * ambient_c[row]
-        total += _ramps(drive, starts, slope[member]) - _ramps(drive, saturates, slope[member])
-    return total.clip(min=0)
-
-
-def _ramps(x: Floats, corners: Floats, slopes: Floats) -> Floats:
-    """Σ slope·max(x − corner, 0) for each x."""
-    order = np.argsort(corners, kind="stable")
-    passed = np.searchsorted(corners[order], x)
-    slope_sum, moment = (np.concatenate([[0], np.cumsum(v[order])]) for v in (slopes, slopes * corners))
-    return np.asarray(x * slope_sum[passed] - moment[passed])
+    def where(self, chosen: Flags) -> "Devices":
+        return self if chosen.all() else self.take(np.flatnonzero(chosen))

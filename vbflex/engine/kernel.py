@@ -6,11 +6,29 @@ from numpy.typing import NDArray
 
 from vbflex.engine import noise
 from vbflex.engine.compiler import compiled, entry_point
-from vbflex.engine.controller import advance, survey, switch
-from vbflex.engine.layout import NEVER, UNMANAGED, Checkpoints, Conditions, Packed, Start, Work
+from vbflex.engine.controller import advance, obey_thermostats, room_w, survey, switch
+from vbflex.engine.layout import (
+    AMBIENT,
+    END,
+    FIRST,
+    HAS_RELAYS,
+    HIDDEN,
+    MODEL,
+    NEVER,
+    OWN,
+    SIGN,
+    UNMANAGED,
+    Checkpoints,
+    Conditions,
+    Packed,
+    Recording,
+    Start,
+    Tile,
+    Work,
+)
 from vbflex.engine.priority import FIRST_GUESS, choose
 
-TRACE_COLUMNS = ("uncontrolled_w", "lower_w", "upper_w", "switches", "excursion_c")
+TRACE_COLUMNS = ("uncontrolled_w", "lower_w", "upper_w", "switches", "excursion_c", "cold_water_l")
 _SMALLEST_FACTOR = float32(0.2)
 
 
@@ -22,15 +40,15 @@ def _draw_devices(
     stream, silent_share = conditions.stream[trial], conditions.silent_share[trial]
     silent_key = noise.step_key(stream, noise.STEP_SILENT, 0)
     for tile in range(len(nominal.tiles)):
-        first, count = nominal.tiles[tile, 0], nominal.tiles[tile, 1] - nominal.tiles[tile, 0]
+        first, count = nominal.tiles[tile, FIRST], nominal.tiles[tile, END] - nominal.tiles[tile, FIRST]
         for which in range(2):
             noise.fill_normals(
-                work.normals, stream, noise.STEP_GAIN if which else noise.STEP_TIME_CONSTANT, first, count
+                work.scratch, stream, noise.STEP_GAIN if which else noise.STEP_TIME_CONSTANT, first, count
             )
             shared = float32(1) + conditions.shared_error[trial, which]
             for j in range(count):
                 i = uint64(first + j)
-                factor = max(shared + start.parameter_error[i] * work.normals[j], _SMALLEST_FACTOR)
+                factor = max(shared + start.parameter_error[i] * work.scratch[j], _SMALLEST_FACTOR)
                 if which:
                     drawn.gain_c[i] = nominal.gain_c[i] / factor  # so that mean consumption stays as it is
                 else:
@@ -40,51 +58,82 @@ def _draw_devices(
 
 
 @compiled
-def _draw_state(
-    devices: Packed, start: Start, stream: uint64, ambient_c: NDArray[float32], work: Work
-) -> None:
+def _draw_state(devices: Packed, start: Start, conditions: Conditions, trial: int, work: Work) -> None:
     """The snapshot's state, with what it does not know drawn for this trial."""
+    stream, version = conditions.stream[trial], trial % len(start.need_c)
     need_key, on_key = (
         noise.step_key(stream, noise.STEP_TEMPERATURE, 0),
         noise.step_key(stream, noise.STEP_IS_ON, 0),
     )
-    for tile in range(len(devices.tiles)):
-        drive_c = _drive_c(devices, tile, ambient_c, 0)
-        for i in range(uint64(devices.tiles[tile, 0]), uint64(devices.tiles[tile, 1])):
-            need, is_on = start.need_c[i], start.is_on[i]
+    measured_need_c, measured_on = start.need_c[version], start.is_on[version]
+    for number in range(len(devices.tiles)):
+        tile = _tile(devices, conditions, trial, number, 0)
+        for i in range(uint64(tile.first), uint64(tile.end)):
+            need, is_on = measured_need_c[i], measured_on[i]
             anywhere = devices.band_c[i] * (float32(2) * noise.uniform(need_key, i) - float32(1))
-            duty = (drive_c - devices.offset_c[i]) / devices.gain_c[i]
+            duty = (tile.drive_c - devices.offset_c[i]) / devices.gain_c[i]
             chance = (duty if start.on_by_duty else float32(0.5)) if np.isnan(is_on) else is_on
             work.need_c[i] = anywhere if np.isnan(need) else need
             work.status[i] = uint8(2 * start.rest[i]) | uint8(noise.uniform(on_key, i) < chance)
+    _copy(start.hidden[version], work.hidden, len(work.hidden))
+    for i in range(uint64(len(work.relay))):
+        work.relay[i] = start.relay[i] | (work.status[i] & uint8(1))
 
 
 @compiled
-def _drive_c(devices: Packed, tile: int, ambient_c: NDArray[float32], minute: int) -> float32:
-    return float32(float32(devices.tiles[tile, 3]) * ambient_c[devices.tiles[tile, 2], minute])
+def _value(values: NDArray[float32], ambient: int, minute: int) -> float32:
+    """From [ambient, minute], where an axis of length one serves for all."""
+    return float32(values[min(ambient, values.shape[0] - 1), min(minute, values.shape[1] - 1)])
+
+
+@compiled
+def _tile(devices: Packed, conditions: Conditions, trial: int, number: int, minute: int) -> Tile:
+    row, air_c, sun_w_m2 = devices.tiles[number], conditions.air_c, conditions.sun_w_m2
+    ambient, sign = row[AMBIENT], float32(row[SIGN])
+    return Tile(
+        row[FIRST],
+        row[END],
+        row[MODEL],
+        row[OWN],
+        row[HIDDEN],
+        row[HAS_RELAYS] != 0,
+        conditions.stream[trial],
+        minute,
+        sign,
+        float32(sign * _value(air_c[min(trial, len(air_c) - 1)], ambient, minute)),
+        _value(sun_w_m2[min(trial, len(sun_w_m2) - 1)], ambient, minute),
+        _value(conditions.hour, ambient, minute),
+        _value(conditions.mains_c, ambient, minute),
+    )
 
 
 @compiled
 def _sweep(
     devices: Packed,
     work: Work,
-    stream: uint64,
-    ambient_c: NDArray[float32],
+    conditions: Conditions,
+    trial: int,
     minutes: tuple[int, int],
     cut: tuple[int, int],
     then_survey: bool,
 ) -> tuple[int, int, int]:
-    """Switch by `cut` (way, threshold), let `minutes` pass, then survey: a tile at a time, while it is in cache."""
+    """Let `minutes` pass, then survey: a tile at a time, while it is in cache.
+
+    If `cut` (way, threshold) has a way, the first minute has been surveyed, and is managed by that cut.
+    """
     on_w = stoppable_w = startable_w = 0
-    for tile in range(len(devices.tiles)):
-        first, end = devices.tiles[tile, 0], devices.tiles[tile, 1]
-        if cut[0]:
-            switch(devices, work, first, end, int32(cut[0]), int32(cut[1]))
+    for number in range(len(devices.tiles)):
         for minute in range(minutes[0], minutes[1]):
-            noise.fill_normals(work.normals, stream, minute, first, end - first)
-            advance(devices, work, first, end, _drive_c(devices, tile, ambient_c, minute))
+            tile = _tile(devices, conditions, trial, number, minute)
+            if cut[0] and minute == minutes[0]:
+                switch(devices, work, tile, int32(cut[0]), int32(cut[1]))
+            else:
+                obey_thermostats(devices, work, tile, np.bool_(False))  # a literal would be compiled apart
+            advance(devices, work, tile)
         if then_survey:
-            found = survey(devices, work, first, end, _drive_c(devices, tile, ambient_c, minutes[1]))
+            tile = _tile(devices, conditions, trial, number, minutes[1])
+            obey_thermostats(devices, work, tile, then_survey)
+            found = survey(devices, work, tile)
             on_w, stoppable_w, startable_w = on_w + found[0], stoppable_w + found[1], startable_w + found[2]
     return on_w, stoppable_w, startable_w
 
@@ -102,11 +151,26 @@ def _control(
 
 
 @compiled
+def _limits_w(
+    devices: Packed, watts: tuple[int, int, int], target_w: NDArray[int64], minute: int, target: int
+) -> tuple[int, int]:
+    """The least and the most that the fleet could consume.
+
+    A fleet that the controller has started from rest may have every device in its dwell, a few watts from the
+    target. It is holding that target.
+    """
+    on_w, stoppable_w, startable_w = watts
+    if minute and target_w[minute - 1] != UNMANAGED and on_w and abs(target - on_w) <= devices.rounding_w:
+        return min(on_w - stoppable_w, target), max(on_w + startable_w, target)
+    return on_w - stoppable_w, on_w + startable_w
+
+
+@compiled
 def _run(
     devices: Packed,
     work: Work,
-    stream: uint64,
-    ambient_c: NDArray[float32],
+    conditions: Conditions,
+    trial: int,
     target_w: NDArray[int64],
     minutes: tuple[int, int],
     extra: tuple[int, int, int],
@@ -114,6 +178,7 @@ def _run(
 ) -> int:
     """Simulate `minutes`, with (first, end, watts) of `extra` added to the target. Returns the first infeasible minute.
 
+    The extra power is infeasible from the start if it is more energy than the bands can hold.
     Unless asked to `finish`, it stops as soon as the last managed minute is known to be feasible.
     """
     minute, stop = minutes
@@ -123,12 +188,17 @@ def _run(
     while minute < stop:
         while upcoming < stop and target_w[upcoming] == UNMANAGED:
             upcoming += 1
-        watts = _sweep(devices, work, stream, ambient_c, (minute, upcoming), cut, upcoming < stop)
+        watts = _sweep(devices, work, conditions, trial, (minute, upcoming), cut, upcoming < stop)
         minute, upcoming = upcoming, upcoming + 1
         if minute < stop:
             target = target_w[minute] + (extra[2] if extra[0] <= minute < extra[1] else 0)
-            if not watts[0] - watts[1] <= target <= watts[0] + watts[2]:
+            lower_w, upper_w = _limits_w(devices, watts, target_w, minute, target)
+            if not lower_w <= target <= upper_w:
                 return minute
+            if minute == extra[0] and extra[2] and devices.bounded:
+                way = float32(np.sign(extra[2]))
+                if abs(extra[2]) > room_w(devices, work, way, extra[1] - extra[0]):
+                    return minute
             if upcoming == stop and not finish:
                 break
             cut = _control(devices, work, target, watts, cut[1])
@@ -137,7 +207,7 @@ def _run(
 
 @compiled
 def _copy(source: np.ndarray, destination: np.ndarray, count: int) -> None:
-    for i in range(count):
+    for i in range(uint64(count)):
         destination[i] = source[i]
 
 
@@ -170,11 +240,9 @@ def run_trials(
     `extra` is (first minute, end minute, watts). With `save`, trials run only to that first minute and are
     kept there. A trial resumes from its checkpoint whenever that lies on its way.
     """
-    slots = len(work.need_c)
+    slots, relays, hidden = len(work.need_c), len(work.relay), len(work.hidden)
     for k, trial in enumerate(trials):
-        stream, row = conditions.stream[trial], saved.row[trial]
-        ambient_c = conditions.ambient_c[trial % len(conditions.ambient_c)]
-        target_w = targets_w[trial % len(targets_w)]
+        row, target_w = saved.row[trial], targets_w[trial % len(targets_w)]
         if start.varies:
             _draw_devices(nominal, devices, start, conditions, trial, work)
         minute, failure = 0, NEVER
@@ -182,16 +250,20 @@ def run_trials(
             minute, failure = saved.minute[row], saved.failed_at[row]
             _copy(saved.need_c[row], work.need_c, slots)
             _copy(saved.status[row], work.status, slots)
+            _copy(saved.relay[row], work.relay, relays)
+            _copy(saved.hidden[row], work.hidden, hidden)
         else:
-            _draw_state(devices, start, stream, ambient_c, work)
+            _draw_state(devices, start, conditions, trial, work)
         stop = extra[0] if save else len(target_w)
         if failure == NEVER:
-            failure = _run(devices, work, stream, ambient_c, target_w, (minute, stop), extra, save)
+            failure = _run(devices, work, conditions, trial, target_w, (minute, stop), extra, save)
         failed_at[k] = failure
         if save:
             saved.minute[row], saved.failed_at[row] = stop, failure
             _copy(work.need_c, saved.need_c[row], slots)
             _copy(work.status, saved.status[row], slots)
+            _copy(work.relay, saved.relay[row], relays)
+            _copy(work.hidden, saved.hidden[row], hidden)
             _copy(target_w, saved.target_w[row], stop)
 
 
@@ -202,39 +274,66 @@ def trace_trial(
     start: Start,
     conditions: Conditions,
     work: Work,
+    trial: int,
     was_on: NDArray[uint8],
     target_w: NDArray[int64],
     trace: NDArray[float64],
     tile_w: NDArray[int64],
+    recording: Recording,
 ) -> None:
-    """Run trial 0 to its end, saturating where the target is infeasible.
+    """Run a trial to its end, saturating where the target is infeasible.
 
-    For each minute it writes `TRACE_COLUMNS` to `trace`, and what each tile consumed to `tile_w`.
+    For each minute it adds `TRACE_COLUMNS` to `trace`, and writes what each tile consumed to `tile_w`.
     """
-    stream, ambient_c = conditions.stream[0], conditions.ambient_c[0]
     if start.varies:
-        _draw_devices(nominal, devices, start, conditions, 0, work)
-    _draw_state(devices, start, stream, ambient_c, work)
+        _draw_devices(nominal, devices, start, conditions, trial, work)
+    _draw_state(devices, start, conditions, trial, work)
     for minute in range(len(target_w)):
         _copy(work.status, was_on, len(was_on))
-        cut = (0, FIRST_GUESS)
-        watts = _sweep(devices, work, stream, ambient_c, (minute, minute), cut, True)
-        if target_w[minute] != UNMANAGED:
-            cut = _control(devices, work, target_w[minute], watts, cut[1])
-        _sweep(devices, work, stream, ambient_c, (minute, minute + 1), cut, False)
-        switches, excursion_c = 0, float32(0)
-        for tile in range(len(devices.tiles)):
-            consumed_w = 0
-            for i in range(uint64(devices.tiles[tile, 0]), uint64(devices.tiles[tile, 1])):
-                on, need = work.status[i] & 1, work.need_c[i]
-                consumed_w += devices.watts[i] * int(on)
-                switches += (devices.watts[i] > 0) & (on != was_on[i] & 1)
-                # A house that drifts past its band with the heat pump off, in mild weather, is not our doing.
-                excursion_c = max(excursion_c, (abs(need) if on else need) - devices.band_c[i])
-            tile_w[minute, tile] = consumed_w
-        trace[minute, 0], trace[minute, 1], trace[minute, 2] = (
-            watts[0],
-            watts[0] - watts[1],
-            watts[0] + watts[2],
-        )
-        trace[minute, 3], trace[minute, 4] = switches, excursion_c
+        if len(recording.need_c):
+            _copy(work.need_c, recording.need_c[minute], len(work.need_c))
+        if len(recording.hidden):
+            _copy(work.hidden, recording.hidden[minute], len(work.hidden))
+        managed = target_w[minute] != UNMANAGED
+        on_w = stoppable_w = startable_w = 0
+        for number in range(len(devices.tiles)):
+            tile = _tile(devices, conditions, trial, number, minute)
+            obey_thermostats(devices, work, tile, managed)
+            found = survey(devices, work, tile)
+            on_w, stoppable_w, startable_w = on_w + found[0], stoppable_w + found[1], startable_w + found[2]
+        row = trace[minute]
+        watts = (on_w, stoppable_w, startable_w)
+        row[0] = on_w
+        row[1], row[2] = _limits_w(devices, watts, target_w, minute, target_w[minute] if managed else on_w)
+        way, threshold = 0, 0
+        if managed:
+            way, threshold = _control(devices, work, target_w[minute], watts, int(FIRST_GUESS))
+        for number in range(len(devices.tiles)):
+            tile = _tile(devices, conditions, trial, number, minute)
+            if managed:
+                switch(devices, work, tile, int32(way), int32(threshold))
+            for j in range(uint64(tile.end - tile.first)):
+                work.cold_water_l[j] = 0
+            advance(devices, work, tile)
+            tile_w[minute, number] = _take_stock(devices, work, tile, was_on, row)
+        if len(recording.watts):
+            for i in range(uint64(len(was_on))):
+                recording.watts[minute, i] = devices.watts[i] * (work.status[i] & 1)
+
+
+@compiled
+def _take_stock(
+    devices: Packed, work: Work, tile: Tile, was_on: NDArray[uint8], row: NDArray[float64]
+) -> int:
+    """Add a tile's switches, excursion and cold water to a minute's row, and return its watts."""
+    consumed_w, switches, excursion_c, cold_water_l = 0, 0, float32(0), 0.0
+    for j in range(uint64(tile.end - tile.first)):
+        i = uint64(tile.first) + uint64(j)
+        on, need, real = work.status[i] & 1, work.need_c[i], devices.watts[i] > 0
+        consumed_w += devices.watts[i] * int(on)
+        switches += real & (on != was_on[i] & 1)
+        # A house that drifts past its band with the heat pump off, in mild weather, is not our doing.
+        excursion_c = max(excursion_c, ((abs(need) if on else need) - devices.band_c[i]) * float32(real))
+        cold_water_l += work.cold_water_l[j] * real
+    row[3], row[4], row[5] = row[3] + switches, max(row[4], excursion_c), row[5] + cold_water_l
+    return consumed_w

@@ -3,72 +3,118 @@
 Temperature is kept as *need*, z = s·(θ − set point), so that heaters and coolers obey one rule: a device is
 forced on at z ≥ band and off at z ≤ −band. A device's status is one byte: 2·(steps left to rest) + on.
 Power is in whole watts, so that sums are exact in any order.
+
+What only one model has lies in two flat arrays, `own` for parameters and `hidden` for state. Both are cut
+into blocks of `LANES` devices, with one row for each quantity. The rows are then a constant distance apart,
+which lets the compiler see that they do not overlap, and vectorise.
 """
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numpy import float32, int32, int64, uint8, uint64
+from numpy import float32, int8, int32, int64, uint8, uint64
 from numpy.typing import NDArray
-
-from vbflex.engine.devices import MAX_DWELL_MIN, MAX_POWER_KW, STEP_H, Devices, Floats, Indices
-from vbflex.errors import InputError
 
 LANES = 64  # groups are padded to this with devices of no power, so that no loop has a scalar remainder
 TILE = 1024  # this many devices stay in the first-level cache, and their watts fit a 32-bit sum
 UNMANAGED = np.iinfo(int64).min
 NEVER = np.iinfo(int64).max
 
+# The columns of `Packed.tiles`. A tile is a run of slots with one model, one ambient and one sign.
+FIRST, END, AMBIENT, SIGN, MODEL, OWN, HIDDEN, HAS_RELAYS = range(8)
+
 
 class Packed(NamedTuple):
-    """Devices in slots. A tile is a run of slots with one ambient and one sign."""
+    """Devices in slots."""
 
-    tiles: NDArray[int64]  # rows of (first slot, end slot, ambient, sign)
-    rate: NDArray[float32]  # 1 − g
+    tiles: NDArray[int64]
+    rate: NDArray[float32]  # the share of its distance to the ambient that a device loses in a step
     tau_min: NDArray[float32]  # R·C; zero marks a device that the controller cannot reach
     gain_c: NDArray[float32]  # R·P·η
     band_c: NDArray[float32]
     offset_c: NDArray[float32]  # s·set point
     noise_c: NDArray[float32]
+    storage_min_per_c: NDArray[float32]  # minutes of running that move all its heat capacity by a degree
     watts: NDArray[int32]
     dwell: NDArray[uint8]
+    cut: NDArray[uint8]
+    hold_off: NDArray[uint8]
+    own: NDArray[float32]
     few_watts: int  # the power of a handful of devices
+    rounding_w: int  # how far from a target the controller may leave the fleet; zero for the paper's model
+    bounded: bool  # whether a promise is checked against the energy that the bands can hold
+
+
+class Tile(NamedTuple):
+    """One tile in one minute of one trial."""
+
+    first: int
+    end: int
+    model: int
+    own: int  # where its blocks begin
+    hidden: int
+    has_relays: bool
+    stream: uint64
+    minute: int
+    sign: float32
+    drive_c: float32  # the ambient temperature times the sign
+    sun_w_m2: float32
+    hour: float32
+    mains_c: float32
 
 
 class Start(NamedTuple):
-    """What each trial draws its devices and its first state from."""
+    """What each trial draws its devices and its first state from.
+
+    The first three are by [version, ...]. Trials take the versions in turn.
+    """
 
     need_c: NDArray[float32]  # NaN is unknown
     is_on: NDArray[float32]  # NaN is unknown
+    hidden: NDArray[float32]
     rest: NDArray[uint8]
+    relay: NDArray[uint8]
     parameter_error: NDArray[float32]
     on_by_duty: bool
     varies: bool  # whether devices differ from trial to trial
 
 
 class Conditions(NamedTuple):
-    """What sets each trial apart."""
+    """What sets each trial apart, and the arrays of its `Surroundings`."""
 
     stream: NDArray[uint64]
-    ambient_c: NDArray[float32]  # [trial, ambient, minute], or one row for all trials
     silent_share: NDArray[float32]
     shared_error: NDArray[float32]  # [trial, (time constant, gain)]
+    air_c: NDArray[float32]
+    sun_w_m2: NDArray[float32]
+    hour: NDArray[float32]
+    mains_c: NDArray[float32]
 
 
 class Work(NamedTuple):
-    """One thread's fleet in mid-trial."""
+    """One thread's fleet in mid-trial. The last three are by place in the tile at hand."""
 
     need_c: NDArray[float32]
     status: NDArray[uint8]
+    relay: NDArray[uint8]  # 2·(minutes held off past the band) + its thermostat calls; empty without relays
+    hidden: NDArray[float32]
     priority: NDArray[int32]
-    normals: NDArray[float32]
     shortlist: NDArray[int32]
+    forced: NDArray[int8]  # by the thermostat: +1 on, −1 off
+    scratch: NDArray[float32]
+    cold_water_l: NDArray[float32]
 
     @classmethod
-    def of(cls, slots: int) -> "Work":
-        sizes = ((slots, float32), (slots, uint8), (slots, int32), (TILE, float32), (slots, int32))
-        return cls(*(aligned(size, dtype) for size, dtype in sizes))
+    def of(cls, start: Start) -> "Work":
+        slots = len(start.rest)
+        state = (
+            (slots, float32),
+            (slots, uint8),
+            (len(start.relay), uint8),
+            (start.hidden.shape[1], float32),
+        )
+        others = ((slots, int32), (slots, int32), (TILE, int8), (TILE, float32), (TILE, float32))
+        return cls(*(aligned(size, dtype) for size, dtype in (*state, *others)))
 
 
 class Checkpoints(NamedTuple):
@@ -79,7 +125,17 @@ class Checkpoints(NamedTuple):
     failed_at: NDArray[int64]
     need_c: NDArray[float32]
     status: NDArray[uint8]
+    relay: NDArray[uint8]
+    hidden: NDArray[float32]
     target_w: NDArray[int64]
+
+
+class Recording(NamedTuple):
+    """By [minute, slot]: the state as a minute begins, and what was consumed in it. Unwanted arrays have no rows."""
+
+    need_c: NDArray[float32]
+    watts: NDArray[int32]
+    hidden: NDArray[float32]
 
 
 def aligned(size: int, dtype: type) -> np.ndarray:
@@ -87,57 +143,3 @@ def aligned(size: int, dtype: type) -> np.ndarray:
     raw = np.zeros(size * np.dtype(dtype).itemsize + 64, uint8)
     skip = -raw.ctypes.data % 64
     return raw[skip : skip + raw.size - 64].view(dtype)
-
-
-def pack(devices: Devices, on_by_duty: bool, varies: bool) -> tuple[Packed, Start, Indices]:
-    """Lay devices out for the kernel. The third result is each device's slot."""
-    if (devices.rated_power_kw > MAX_POWER_KW).any() or (devices.min_dwell_min > MAX_DWELL_MIN).any():
-        raise InputError(
-            f"A device may have at most {MAX_POWER_KW:g} kW and {MAX_DWELL_MIN} minutes of dwell."
-        )
-    tiles, slot = _tiles(devices)
-
-    def spread(values: Floats, dtype: type, padding: float = 0) -> np.ndarray:
-        out = aligned(int(tiles[-1, 1]) if len(tiles) else 0, dtype)
-        out[:] = padding
-        out[slot] = values
-        return out
-
-    tau_h = devices.resistance_c_per_kw * devices.capacitance_kwh_per_c
-    watts = np.round(devices.rated_power_kw * 1000).clip(min=1)
-    packed = Packed(
-        tiles,
-        rate=spread(-np.expm1(-STEP_H / tau_h), float32),
-        tau_min=spread(tau_h / STEP_H, float32),
-        gain_c=spread(devices.resistance_c_per_kw * devices.rated_power_kw * devices.cop, float32, 1),
-        band_c=spread(devices.half_band_c, float32, 1),
-        offset_c=spread(devices.sign * devices.setpoint_c, float32),
-        noise_c=spread(devices.noise_c_per_sqrt_min, float32),
-        watts=spread(watts, int32),
-        dwell=spread(np.ceil(devices.min_dwell_min), uint8),
-        few_watts=int(min(20 * watts.mean(), 256 * watts.min())) if len(watts) else 0,
-    )
-    state = devices.state
-    rest = np.ceil(devices.min_dwell_min - np.nan_to_num(state.minutes_since_switch, nan=MAX_DWELL_MIN))
-    start = Start(
-        need_c=spread(devices.sign * (state.temperature_c - devices.setpoint_c), float32),
-        is_on=spread(state.is_on, float32),
-        rest=spread(rest.clip(0, MAX_DWELL_MIN), uint8),
-        parameter_error=spread(devices.parameter_error, float32),
-        on_by_duty=on_by_duty,
-        varies=varies or bool(devices.parameter_error.any()),
-    )
-    return packed, start, slot
-
-
-def _tiles(devices: Devices) -> tuple[NDArray[int64], Indices]:
-    group = 2 * devices.ambient + devices.cools
-    edges = [*np.flatnonzero(np.diff(group, prepend=-1)), len(devices)]
-    tiles, slot, first = [], np.empty(len(devices), int64), 0
-    for begin, end in pairwise(edges):
-        slot[begin:end] = np.arange(first, first + end - begin)
-        last = first + -(-(end - begin) // LANES) * LANES
-        kind = (devices.ambient[begin], 1 if devices.cools[begin] else -1)
-        tiles += [(lo, min(lo + TILE, last), *kind) for lo in range(first, last, TILE)]
-        first = last
-    return np.array(tiles, int64).reshape(-1, 4), slot

@@ -30,7 +30,7 @@ def step_key(stream: uint64, step: int, lane: int) -> uint64:
 
 
 @compiled
-def _random_word(key: uint64, counter: uint32) -> uint32:
+def random_word(key: uint64, counter: uint32) -> uint32:
     """Three rounds of multiply and xor-shift, with half of the key entering each of the first two."""
     x = uint32(uint32(counter ^ uint32(key)) * uint32(0xED5AD4BB))
     x = uint32(uint32(uint32(x ^ (x >> uint32(16))) + uint32(key >> uint64(32))) * uint32(0x7FEB352D))
@@ -41,7 +41,7 @@ def _random_word(key: uint64, counter: uint32) -> uint32:
 @compiled
 def uniform(key: uint64, device: Any) -> float32:
     """A draw from the open interval (0, 1)."""
-    return (float32(_random_word(key, uint32(device)) >> uint32(9)) + float32(0.5)) * float32(2.0**-23)
+    return (float32(random_word(key, uint32(device)) >> uint32(9)) + float32(0.5)) * float32(2.0**-23)
 
 
 @compiled
@@ -67,8 +67,8 @@ def fill_normals(out: NDArray[float32], stream: uint64, step: int, first: int, c
     counter = uint32(first)
     for j in range(half):
         counter = uint32(counter + uint32(1))
-        out[uint64(j)] = float32(int32(_random_word(radius_key, counter) | uint32(1)))
-        out[uint64(j) + half] = float32(int32(_random_word(angle_key, counter)))
+        out[uint64(j)] = float32(int32(random_word(radius_key, counter) | uint32(1)))
+        out[uint64(j) + half] = float32(int32(random_word(angle_key, counter)))
     for j in range(half):
         # The angle covers half a turn, where short series are accurate; the radius's sign picks the half.
         word = out[uint64(j)]

@@ -13,16 +13,30 @@ from numpy.typing import NDArray
 from vbflex.engine import kernel
 from vbflex.engine.assumptions import PRESETS, Assumptions
 from vbflex.engine.devices import Devices, Floats, Indices, State
-from vbflex.engine.layout import UNMANAGED, Checkpoints, Conditions, Packed, Work, aligned, pack
+from vbflex.engine.layout import (
+    AMBIENT,
+    SIGN,
+    UNMANAGED,
+    Checkpoints,
+    Conditions,
+    Packed,
+    Recording,
+    Work,
+    aligned,
+)
+from vbflex.engine.models.interface import Drawing, History
+from vbflex.engine.packing import Layout
+from vbflex.engine.surroundings import Surroundings
 from vbflex.engine.threads import pool, thread_count
 
 Targets = NDArray[np.int64]
 """The fleet's consumption in watts by [trial, minute], or in one row for all trials. See `targets_w`."""
 
 CHECKPOINT_BYTES = 700 << 20  # trials that do not fit are simulated again from the snapshot
-_BYTES_PER_SLOT = 5
 _BRANCH_BYTES = 256 << 20
 _WORTH_A_THREAD = 400_000  # device-steps
+# Of the states that no sensor sees. The errors of a large fleet's average out within one version.
+_MOST_VERSIONS, _DRAWN_STATES = 64, 200_000
 
 
 def targets_w(consumption_kw: Floats) -> Targets:
@@ -35,18 +49,17 @@ def targets_w(consumption_kw: Floats) -> Targets:
 class Experiment:
     """A fleet and the random futures in which it is tried.
 
-    `ambient_c` is indexed by [trial, ambient, minute], and has one trial if all share the weather. `seed`
-    is any sequence of non-negative integers; experiments with different seeds share no noise.
+    `seed` is any sequence of non-negative integers; experiments with different seeds share no noise.
     """
 
     devices: Devices
-    ambient_c: NDArray[np.float32]
+    surroundings: Surroundings
     trials: int
     assumptions: Assumptions
     seed: tuple[int, ...]
 
     def conditions(self) -> Conditions:
-        assumed = self.assumptions
+        assumed, around = self.assumptions, self.surroundings
         noise, outages, errors = np.random.SeedSequence(self.seed).spawn(3)
         outage = np.random.default_rng(outages).random(self.trials) < assumed.outage_probability
         silent = 1 - (1 - assumed.silent_share) * (1 - outage * assumed.outage_share)
@@ -55,12 +68,22 @@ class Experiment:
         )
         return Conditions(
             noise.generate_state(self.trials, np.uint64).astype(np.uint64),
-            np.array(
-                self.ambient_c, np.float32, order="C", copy=None if self.ambient_c.flags.writeable else True
-            ),
             silent.astype(np.float32),
             shared.astype(np.float32),
+            around.air_c,
+            around.sun_w_m2,
+            around.hour,
+            around.mains_c,
         )
+
+    def drawing(self) -> Drawing:
+        def simulate(devices: Devices, surroundings: Surroundings) -> History:
+            rehearsal = Experiment(devices, surroundings, 1, self.assumptions, (*self.seed, 0, 1))
+            return Simulator(rehearsal).history(with_hidden=True)
+
+        versions = min(self.trials, _MOST_VERSIONS, 1 + _DRAWN_STATES // max(len(self.devices), 1))
+        rng = np.random.default_rng(np.random.SeedSequence(self.seed).spawn(4)[-1])
+        return Drawing(self.surroundings, versions, rng, simulate)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +97,7 @@ class Trace:
     consumed_by_group_kw: dict[tuple[int, bool], Floats]  # by (ambient, cools)
     switches: Indices
     excursion_c: Floats
+    cold_water_l: Floats
     end: State
 
 
@@ -104,23 +128,25 @@ class Simulator:
         # Half of the assumed variance is common to the fleet, since a wrong catalogue value is wrong
         # everywhere.
         own_error = np.hypot(devices.parameter_error, assumed.parameter_error / 2**0.5)
-        self._devices, self._threads = devices, threads or thread_count()
-        self._conditions = experiment.conditions()
-        self._packed, self._start, self._slot = pack(
-            replace(devices, parameter_error=own_error),
-            on_by_duty=assumed.realistic,
+        self._threads, self._conditions = threads or thread_count(), experiment.conditions()
+        self._layout = Layout.of(replace(devices, parameter_error=own_error))
+        self._packed, self._start = self._layout.pack(
+            experiment.drawing(),
+            realistic=assumed.realistic,
             varies=bool(self._conditions.silent_share.any()),
         )
-        self._slots, self._minutes = len(self._packed.watts), experiment.ambient_c.shape[2]
-        rows = min(
-            experiment.trials, CHECKPOINT_BYTES // (_BYTES_PER_SLOT * self._slots + 8 * self._minutes + 1)
-        )
+        self._slots, self._minutes = self._layout.slots, experiment.surroundings.minutes
+        relays, hidden = len(self._start.relay), self._start.hidden.shape[1]
+        row_bytes = 5 * self._slots + relays + 4 * hidden + 8 * self._minutes
+        rows = min(experiment.trials, CHECKPOINT_BYTES // (row_bytes + 1))
         self._saved = Checkpoints(
             row=np.full(experiment.trials, -1),
             minute=np.zeros(rows, np.int64),
             failed_at=np.zeros(rows, np.int64),
             need_c=np.empty((rows, self._slots), np.float32),
             status=np.empty((rows, self._slots), np.uint8),
+            relay=np.empty((rows, relays), np.uint8),
+            hidden=np.empty((rows, hidden), np.float32),
             target_w=np.empty((rows, self._minutes), np.int64),
         )
         self._idle: list[tuple[Packed, Work]] = []
@@ -158,32 +184,52 @@ class Simulator:
         sums = np.concatenate([*((part * weight).astype(np.int64).sum(axis=1) for part in parts), [0]])
         return np.asarray(sums[row])
 
-    def trace(self, targets: Targets) -> Trace:
-        """Follow the targets through the first trial, as far as the fleet can."""
-        self._check(targets)
-        rows = np.empty((targets.shape[1], len(kernel.TRACE_COLUMNS)))
-        tiles = self._packed.tiles
-        tile_w = np.empty((len(rows), len(tiles)), np.int64)
-        devices, work = self._workbench()
-        was_on = np.empty_like(work.status)
-        kernel.trace_trial(
-            self._packed, devices, self._start, self._conditions, work, was_on, targets[0], rows, tile_w
-        )
-        rest, is_on = np.divmod(work.status[self._slot].astype(np.float64), 2)
-        temperature_c = self._devices.setpoint_c + self._devices.sign * work.need_c[self._slot]
-        end = State(temperature_c, is_on, np.ceil(self._devices.min_dwell_min) - rest)
-        uncontrolled, lower, upper = rows[:, :3].T / 1000
+    def trace(self, targets: Targets, trial: int = 0) -> Trace:
+        """Follow the targets through one trial, as far as the fleet can."""
+        rows, tile_w, work = self._trace(targets, trial, self._recording(0, 0))
+        ambient, cools = self._packed.tiles[:, AMBIENT], self._packed.tiles[:, SIGN] > 0
         by_group = {
-            (int(ambient), bool(sign > 0)): tile_w[:, (tiles[:, 2] == ambient) & (tiles[:, 3] == sign)].sum(
-                axis=1
-            )
-            / 1000
-            for ambient, sign in np.unique(tiles[:, 2:], axis=0)
+            group: tile_w[:, (ambient == group[0]) & (cools == group[1])].sum(axis=1) / 1000
+            for group in dict.fromkeys(zip(ambient.tolist(), cools.tolist(), strict=True))
         }
-        consumed = tile_w.sum(axis=1) / 1000
+        uncontrolled, lower, upper = rows[:, :3].T / 1000
         return Trace(
-            uncontrolled, lower, upper, consumed, by_group, rows[:, 3].astype(np.int64), rows[:, 4], end
+            uncontrolled, lower, upper, tile_w.sum(axis=1) / 1000, by_group,
+            rows[:, 3].astype(np.int64), rows[:, 4], rows[:, 5], self._layout.state_of(work),
+        )  # fmt: skip
+
+    def unmanaged_kw(self, trial: int) -> Floats:
+        """What the fleet consumes in each minute of one trial, if it is left to its thermostats."""
+        tile_w = self._trace(np.full((1, self._minutes), UNMANAGED), trial, self._recording(0, 0))[1]
+        return np.asarray(tile_w.sum(axis=1) / 1000)
+
+    def history(self, trial: int = 0, with_hidden: bool = False) -> History:
+        """What each device does in one trial, if it is left to its thermostat."""
+        recording = self._recording(self._minutes, self._minutes * with_hidden)
+        self._trace(np.full((1, self._minutes), UNMANAGED), trial, recording)
+        return History(
+            self._layout.temperatures_c(recording.need_c),
+            recording.watts[:, self._layout.slot] / np.float32(1000),
+            self._layout.hidden_states(recording.hidden) if with_hidden else {},
         )
+
+    def _recording(self, minutes: int, hidden_minutes: int) -> Recording:
+        return Recording(
+            np.empty((minutes, self._slots), np.float32),
+            np.empty((minutes, self._slots), np.int32),
+            np.empty((hidden_minutes, self._start.hidden.shape[1]), np.float32),
+        )
+
+    def _trace(self, targets: Targets, trial: int, recording: Recording) -> tuple[Floats, Indices, Work]:
+        self._check(targets)
+        rows = np.zeros((targets.shape[1], len(kernel.TRACE_COLUMNS)))
+        tile_w = np.empty((len(rows), len(self._packed.tiles)), np.int64)
+        devices, work = self._workbench()
+        kernel.trace_trial(
+            self._packed, devices, self._start, self._conditions, work, trial,
+            np.empty_like(work.status), targets[trial % len(targets)], rows, tile_w, recording,
+        )  # fmt: skip
+        return rows, tile_w, work
 
     def _spread(self, targets: Targets, extra: tuple[int, int, int], save: bool, trials: Indices) -> Indices:
         self._check(targets)
@@ -212,7 +258,10 @@ class Simulator:
         if self._start.varies:
             rate, tau_min, gain_c = (aligned(self._slots, np.float32) for _ in range(3))
             devices = devices._replace(rate=rate, tau_min=tau_min, gain_c=gain_c)
-        return devices, Work.of(self._slots)
+        if any(model.peak_power != 1 for model, _ in self._layout.models()):
+            devices = devices._replace(watts=aligned(self._slots, np.int32))
+            devices.watts[:] = self._packed.watts
+        return devices, Work.of(self._start)
 
     def _check(self, targets: Targets) -> None:
         """The kernel does not check its indices."""
@@ -225,7 +274,8 @@ def compile_kernel() -> None:
     none = np.empty(0)
     columns: dict[str, Any] = {field.name: none for field in fields(Devices)}
     columns.update(cools=none > 0, ambient=np.arange(0), state=State(none, none, none))
+    columns.update(model=none.astype(np.int8), cut=none > 0, own={})
     devices = Devices(**columns)
-    simulator = Simulator(Experiment(devices, np.zeros((1, 1, 1), np.float32), 1, PRESETS["paper"], (0,)))
+    simulator = Simulator(Experiment(devices, Surroundings.of(np.zeros(1)), 1, PRESETS["paper"], (0,)))
     simulator.first_failures(targets_w(np.zeros(1)), range(1), 0.0, np.arange(1))
     simulator.trace(targets_w(np.zeros(1)))

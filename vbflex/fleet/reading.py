@@ -1,56 +1,25 @@
 """Reading a fleet snapshot."""
 
+import difflib
+from collections.abc import Callable
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
+import pyarrow.compute as pc
+
 from vbflex.fleet.calibration.season import check_fitted_season
-from vbflex.fleet.checks import check_devices
+from vbflex.fleet.checks import check_devices, leave_out_unfitted
+from vbflex.fleet.columns import FLEET_COLUMNS, MODEL_COLUMNS
 from vbflex.fleet.snapshot import Fleet
 from vbflex.fleet.state import check_state, set_aside_outliers, settle_time
-from vbflex.tables import Column, Source, Table, read_table
+from vbflex.tables import Column, Source, Table
+from vbflex.tables.columns import Headers
+from vbflex.tables.reading import open_sheet, read_sheet
+from vbflex.tables.sheet import Sheet
+from vbflex.tables.text import squash
 from vbflex.times import MADRID
 
-KIND_WORDS = {
-    "fridge": ("fridges", "refrigerator", "nevera", "frigorífico", "frigo", "refrigerador"),
-    "water_heater": (
-        *("water heaters", "electric water heater", "termo", "termo eléctrico", "termoacumulador"),
-        *("calentador", "calentador de agua", "calentador eléctrico"),
-    ),
-    "heat_pump": ("heat pumps", "reversible heat pump", "bomba de calor", "bomba calor", "aerotermia"),
-}
-_MODE_WORDS = {
-    "heat": ("heating", "calor", "calefacción", "calentar"),
-    "cool": ("cooling", "cold", "frío", "refrigeración", "enfriar"),
-    "": ("auto", "automático", "heat_cool"),
-}
-_AVAILABILITY_WORDS = {
-    "true": ("available", "online", "disponible"),
-    "false": ("unavailable", "offline", "no disponible", "opted out"),
-}
-
-FLEET_COLUMNS = (
-    Column("device_id", "text", aliases=("id_dispositivo", "device", "dispositivo", "id"), required=True),
-    Column("kind", "word", aliases=("device_type", "type", "tipo"), required=True, words=KIND_WORDS),
-    Column("mode", "word", aliases=("modo",), words=_MODE_WORDS),
-    Column("resistance_c_per_kw", "number", "c_per_kw", ("thermal_resistance", "resistencia_térmica")),
-    Column("capacitance_kwh_per_c", "number", "kwh_per_c", ("thermal_capacitance", "capacidad_térmica")),
-    Column("rated_power_kw", "number", "kw", ("nominal_power", "potencia_nominal")),
-    Column("cop", "number"),
-    Column("setpoint_c", "number", "c", ("target_temperature", "consigna", "temperatura_de_consigna")),
-    Column("half_band_c", "number", "delta_c", ("semibanda",)),
-    Column("min_dwell_min", "number", "min"),
-    Column("noise_c_per_sqrt_min", "number", "c_per_sqrt_min"),
-    Column("parameter_error", "number", "share"),
-    Column("temperature_c", "number", "c", ("current_temperature", "temperatura", "temp")),
-    Column("is_on", "flag", aliases=("on", "encendido")),
-    Column("minutes_since_switch", "number"),
-    Column("is_available", "flag", aliases=("available", "disponible"), words=_AVAILABILITY_WORDS),
-    Column("site", "text", aliases=("emplazamiento",)),
-    Column("measured_at", "time", aliases=("timestamp", "time", "datetime", "fecha_hora")),
-    Column("synthetic", "flag"),
-    *(Column(name, "text") for name in ("fit_status", "fit_quality", "fit_problem", "fit_assumed")),
-    Column("fit_season", "word", words=_MODE_WORDS),
-)
+_WORDS_LOOKED_AT = 1000
 
 
 def read_fleet(source: Source, *, zone: ZoneInfo = MADRID, now: datetime | None = None) -> Fleet:
@@ -66,9 +35,40 @@ def read_fleet(source: Source, *, zone: ZoneInfo = MADRID, now: datetime | None 
         check_devices(table)
         check_state(table, now)
 
-    table = read_table(source, FLEET_COLUMNS, zone=zone, check=check)
+    return snapshot_of(read_fleet_table(source, check, zone), now)
+
+
+def snapshot_of(table: Table, now: datetime | None) -> Fleet:
+    """The fleet in a checked table, less the devices that cannot be bid."""
     measured_at = settle_time(table)
+    leave_out_unfitted(table)
     set_aside_outliers(table)
     check_fitted_season(table, measured_at or now)
     synthetic = bool((table.numbers("synthetic") == 1).any())
     return Fleet.of(table.frame, measured_at, tuple(table.notes), synthetic)
+
+
+def read_fleet_table(
+    source: Source, check: Callable[[Table], None], zone: ZoneInfo = MADRID, nameplates: bool = False
+) -> Table:
+    """With `nameplates`, a volume counts even where no model is named."""
+    sheet = open_sheet(source, (*FLEET_COLUMNS, *MODEL_COLUMNS))
+    columns = [
+        column for column in FLEET_COLUMNS if column.name != "control" or not _is_foreign(sheet, column)
+    ]
+    model, volume = MODEL_COLUMNS[:2]
+    if Headers([model]).score(sheet.header) and not _is_foreign(sheet, model):
+        columns += MODEL_COLUMNS
+    elif nameplates:
+        columns.append(volume)
+    return read_sheet(sheet, columns, zone=zone, check=check)
+
+
+def _is_foreign(sheet: Sheet, column: Column) -> bool:
+    """Whether a column of that name is about something else, as a `model` of product names is."""
+    ours = [squash(word) for value, others in column.words.items() for word in (value, *others)]
+    for title, cells in zip(sheet.header, sheet.cells, strict=True):
+        if Headers([column]).match(title):
+            words = [squash(word) for word in pc.unique(cells)[:_WORDS_LOOKED_AT].to_pylist() if word]
+            return bool(words) and not any(difflib.get_close_matches(word, ours, 1, 0.75) for word in words)
+    return False

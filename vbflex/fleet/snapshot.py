@@ -1,6 +1,6 @@
 """A fleet as it was at one instant."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import cached_property
 from typing import Any
@@ -9,21 +9,51 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from vbflex.fleet.kinds import KIND_PARAMETERS, KINDS, MODES, typical_parameters
+from vbflex.engine.devices import WATER_KWH_PER_L_C
+from vbflex.fleet.kinds import (
+    CONTROLS,
+    KIND_PARAMETERS,
+    KINDS,
+    MODELS,
+    MODES,
+    model_defaults,
+    standing_resistance_c_per_kw,
+    typical_parameters,
+)
+from vbflex.fleet.lists import LIST_LENGTHS
+from vbflex.fleet.model_error import ERROR_COLUMNS
 
 PARAMETERS = (*KIND_PARAMETERS, "min_dwell_min", "noise_c_per_sqrt_min", "parameter_error")
 STATE = ("temperature_c", "is_on", "minutes_since_switch")
 COLUMNS = ("device_id", "kind", "mode", *PARAMETERS, *STATE, "is_available", "site")
+MODEL_PARAMETERS = {
+    "tank": (
+        *("volume_l", "element_height", "thermostat_share", "layer_conduction_kw_per_c"),
+        *("draws_l_per_day", "draw_profile", "draw_sizes"),
+    ),
+    "house": (
+        *("mass_kwh_per_c", "mass_coupling_kw_per_c", "sun_air_m2", "sun_mass_m2", "low_sun_air_m2"),
+        *("low_sun_mass_m2", "rated_outdoor_c", "power_slope_per_c", "heat_slope_per_c", "gains_kw"),
+    ),
+}
+OPTIONAL_COLUMNS = (
+    *("model", "control", "hold_off_min"),
+    *(name for names in MODEL_PARAMETERS.values() for name in names),
+    *ERROR_COLUMNS,
+)
+UNSEEN = "unseen_"  # begins the name of a state that is estimated or simulated, and is in no file
+
+_CATEGORIES = {"kind": KINDS, "mode": MODES, "model": MODELS, "control": CONTROLS}
 
 
 @dataclass(frozen=True, eq=False)
 class Fleet:
     """Checked devices, one row each.
 
-    `devices` has exactly `COLUMNS`. `kind`, `mode` and `site` are categorical, `is_available` is boolean,
-    and parameters and state are float64, with `is_on` as 1 or 0. What the file left empty stays missing,
-    because its value depends on the season and the preset. `parameter_error` is the relative standard
-    deviation of a fitted device's time constant and gain.
+    `devices` has `COLUMNS`, and those of `OPTIONAL_COLUMNS` and of the unseen states that say something.
+    Words, sites and lists are categorical, `is_available` is boolean, and parameters and state are float64, with
+    `is_on` as 1 or 0. What the file left empty stays missing, because its value depends on the season and the
+    preset. `parameter_error` is the relative standard deviation of a fitted device's time constant and gain.
     """
 
     devices: pd.DataFrame = field(repr=False)
@@ -40,19 +70,20 @@ class Fleet:
         synthetic: bool = False,
     ) -> "Fleet":
         """A fleet from trusted columns: those that are absent are added, and all get their types."""
-        table = devices.reindex(columns=list(COLUMNS)).reset_index(drop=True)
+        optional = [*OPTIONAL_COLUMNS, *(name for name in devices.columns if name.startswith(UNSEEN))]
+        names = [*COLUMNS, *(name for name in optional if name in devices and devices[name].notna().any())]
+        table = devices.reindex(columns=names).reset_index(drop=True)
         table["is_available"] = table["is_available"].astype("boolean").fillna(True)
         types: dict[str, Any] = {
             "device_id": "str",
-            "kind": pd.CategoricalDtype(list(KINDS)),
-            "mode": pd.CategoricalDtype(list(MODES)),
-            "site": "category",
             "is_available": "bool",
+            **dict.fromkeys(("site", *LIST_LENGTHS), "category"),
+            **{name: pd.CategoricalDtype(list(words)) for name, words in _CATEGORIES.items()},
         }
-        typed = table.astype(types | dict.fromkeys((*PARAMETERS, *STATE), "float64"))
+        typed = table.astype({name: types.get(name, "float64") for name in names})
         # pandas takes categories in another order for the same type, and would leave them so.
-        for name, categories in (("kind", KINDS), ("mode", MODES)):
-            typed[name] = typed[name].cat.set_categories(list(categories))
+        for name in filter(typed.__contains__, _CATEGORIES):
+            typed[name] = typed[name].cat.set_categories(list(_CATEGORIES[name]))
         return cls(typed, measured_at, warnings, synthetic)
 
     def __len__(self) -> int:
@@ -63,23 +94,73 @@ class Fleet:
         """The electric power of all devices together, available or not."""
         return float(self.parameter("rated_power_kw", cooling_season=False).sum())
 
+    @property
+    def model_numbers(self) -> np.ndarray:
+        """Each device's place in `MODELS`."""
+        return self._codes["model"].clip(min=0)
+
+    @property
+    def cut(self) -> NDArray[np.bool_]:
+        return np.asarray(self._codes["control"] == CONTROLS.index("cut"))
+
+    def of_model(self, model: str) -> NDArray[np.bool_]:
+        return np.asarray(self.model_numbers == MODELS.index(model))
+
+    def has(self, model: str) -> bool:
+        return bool(self.of_model(model).any())
+
     def cools(self, cooling_season: bool) -> NDArray[np.bool_]:
         """Which devices cool. A heat pump without a mode follows the season."""
-        kind, mode = self._codes
+        kind, mode = self._codes["kind"], self._codes["mode"]
         by_season = (kind == KINDS.index("heat_pump")) & (mode < 0) & cooling_season
         return np.asarray((kind == KINDS.index("fridge")) | (mode == MODES.index("cool")) | by_season)
 
+    def stated(self, name: str) -> NDArray[np.float64]:
+        """A column of numbers as it is, all NaN if the fleet lacks it."""
+        if name not in self.devices:
+            return np.full(len(self), np.nan)
+        return self.devices[name].to_numpy(dtype=np.float64)
+
+    def texts(self, name: str, default: str) -> "pd.Series[Any]":
+        if name not in self.devices:
+            return pd.Series(pd.Categorical.from_codes(np.zeros(len(self), np.int8), pd.Index([default])))
+        cells = self.devices[name]
+        return cells.cat.set_categories(cells.cat.categories.union([default])).fillna(default)
+
     def parameter(self, name: str, cooling_season: bool) -> NDArray[np.float64]:
-        """One of `KIND_PARAMETERS` for each device, its kind's value standing in for an empty cell."""
-        typical = np.full((len(KINDS), 2), np.nan)
+        """A number for each device. Its model's value stands in for an empty cell, or else its kind's."""
+        usual = np.full((len(MODELS), len(KINDS), len(MODES)), np.nan)
         for (kind, mode), parameters in typical_parameters().items():
-            typical[KINDS.index(kind), int(mode == "cool")] = parameters[name]
-        values = self.devices[name].to_numpy(dtype=np.float64)
-        return np.where(
-            np.isnan(values), typical[self._codes[0], self.cools(cooling_season).astype(np.int8)], values
-        )
+            for number, model in enumerate(MODELS):
+                value = model_defaults(model, mode).get(name, parameters.get(name, np.nan))
+                usual[number, KINDS.index(kind), int(mode == "cool")] = value
+        values = self.stated(name)
+        if np.isnan(usual).all():
+            return values
+        defaults = usual[self.model_numbers, self._codes["kind"], self.cools(cooling_season).astype(np.int8)]
+        if name in ("capacitance_kwh_per_c", "resistance_c_per_kw") and self.has("tank"):
+            is_tank, volume_l = self.of_model("tank"), self._volume_l()
+            if name == "capacitance_kwh_per_c":
+                values = np.where(is_tank, volume_l * WATER_KWH_PER_L_C, values)
+            else:
+                defaults = np.where(is_tank, standing_resistance_c_per_kw(volume_l), defaults)
+        return np.where(np.isnan(values), defaults, values)
+
+    def without_unseen(self) -> "Fleet":
+        unseen = [name for name in self.devices.columns if name.startswith(UNSEEN)]
+        return replace(self, devices=self.devices.drop(columns=unseen))
+
+    def without_state(self) -> "Fleet":
+        return replace(self, devices=self.without_unseen().devices.assign(**dict.fromkeys(STATE, np.nan)))
+
+    def _volume_l(self) -> NDArray[np.float64]:
+        """A tank's heat capacity is that of its water. Without a volume, a stated capacitance gives one."""
+        implied_l = self.stated("capacitance_kwh_per_c") / WATER_KWH_PER_L_C
+        implied = np.isnan(self.stated("volume_l")) & ~np.isnan(implied_l)
+        return np.where(implied, implied_l, self.parameter("volume_l", cooling_season=False))
 
     @cached_property
-    def _codes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each device's place in `KINDS` and in `MODES`; −1 where the cell is empty."""
-        return self.devices["kind"].cat.codes.to_numpy(), self.devices["mode"].cat.codes.to_numpy()
+    def _codes(self) -> dict[str, np.ndarray]:
+        """Each device's place among the words of a column; −1 where the cell is empty."""
+        table, empty = self.devices, np.full(len(self), -1, np.int8)
+        return {name: table[name].cat.codes.to_numpy() if name in table else empty for name in _CATEGORIES}

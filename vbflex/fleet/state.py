@@ -18,6 +18,7 @@ STALE_AFTER_MIN = 15
 # How far below and above its band a working device can be: a fridge after defrosting or loading, a tank
 # after a bath or a legionella cycle, a house whose pump is idle in mild weather or cannot keep up.
 DRIFT_C = {"fridge": (10.0, 10.0), "water_heater": (22.0, 25.0), "heat_pump": (10.0, 10.0)}
+_COLDEST_WATER_C = 1.0
 
 
 def check_state(table: Table, now: datetime | None) -> None:
@@ -94,7 +95,10 @@ def _plausible_range(table: Table) -> tuple[Floats, Floats]:
     half_band = fleet.parameter("half_band_c", cooling_season=False)
     kinds = fleet.devices["kind"].cat
     below, above = np.array([DRIFT_C[kind] for kind in kinds.categories]).T[:, kinds.codes.to_numpy()]
-    return np.minimum(*setpoints) - half_band - below, np.maximum(*setpoints) + half_band + above
+    # A bath fills the thermostat's layer of a stratified tank with water from the mains.
+    return np.where(
+        fleet.of_model("tank"), _COLDEST_WATER_C, np.minimum(*setpoints) - half_band - below
+    ), np.maximum(*setpoints) + half_band + above
 
 
 def _likely_cause(reading: Floats, low: Floats, high: Floats) -> str:

@@ -12,7 +12,7 @@ _BATCH_ROWS = 100_000
 
 def fleet_csv(fleet: Fleet) -> bytes:
     """UTF-8 CSV that reads back to the same devices. Columns that would say nothing are left out."""
-    devices = fleet.devices.dropna(axis="columns", how="all")
+    devices = fleet.without_unseen().devices.dropna(axis="columns", how="all")
     if devices["is_available"].all():
         devices = devices.drop(columns="is_available")
     if "is_on" in devices:

@@ -128,6 +128,7 @@ def _share_out(outlook: Outlook, brief: Brief, standing: Sequence[Obligation]) -
             replace(f, errors_c=f.errors_c[np.arange(_ROUGH_TRIALS) % len(f.errors_c)])
             for f in outlook.forecasts
         ],
+        suns=[replace(s, errors=s.errors[np.arange(_ROUGH_TRIALS) % len(s.errors)]) for s in outlook.suns],
         assumptions=replace(
             outlook.assumptions,
             trials=_ROUGH_TRIALS,

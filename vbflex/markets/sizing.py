@@ -11,6 +11,7 @@ import numpy as np
 from vbflex.engine.confidence import trials_and_failures
 from vbflex.engine.devices import Flags, Indices
 from vbflex.engine.layout import NEVER, UNMANAGED
+from vbflex.engine.models import MODELS
 from vbflex.engine.search import guaranteed_power_kw
 from vbflex.engine.simulator import Simulator, Targets, Trials, targets_w
 from vbflex.engine.threads import in_order, side_by_side, thread_count
@@ -63,7 +64,8 @@ class Sizer:
         self.outlook, self._trials, self.lapses = outlook, trials, list(lapses)
         self._beyond_excuse = False
         self.trial_count, self.failures = trials_and_failures(outlook.assumptions)
-        self._rated_kw = float(outlook.devices.rated_power_kw.sum())
+        peak = np.array([model.peak_power for model in MODELS])[outlook.devices.model]
+        self._most_kw = float((outlook.devices.rated_power_kw * peak).sum())
         self._activations = Activations(outlook.origin, self.trial_count, (*outlook.seed, ACTIVATION_STREAM))
 
     def targets(
@@ -71,7 +73,9 @@ class Sizer:
     ) -> Targets:
         minutes = self.outlook.minute_of(end)
         request_kw = self._activations.requests_kw(standing, minutes, candidate)
-        targets = targets_w(self.outlook.baseline_kw[:minutes] + request_kw)
+        # What the real fleet needs beyond its model, the model's devices have to make up for.
+        wanted_kw = self.outlook.baseline_kw[:minutes] + request_kw
+        targets = targets_w(wanted_kw - self.outlook.unmodelled_kw[:, :minutes])
         if self.lapses:
             targets = np.array(np.broadcast_to(targets, (self.trial_count, minutes)), order="C")
         window = self._activations.window(candidate) if candidate else range(0)
@@ -123,7 +127,7 @@ class Sizer:
         targets = self.targets(standing, max(o.end for o in (*standing, candidate)), candidate)
         baseline_kw = self.outlook.baseline_kw[window.start : window.stop]
         limit_kw = (
-            baseline_kw.min() if candidate.direction is Direction.UP else self._rated_kw - baseline_kw.max()
+            baseline_kw.min() if candidate.direction is Direction.UP else self._most_kw - baseline_kw.max()
         )
         error_c = self.outlook.forecasts[0].errors_at(np.array([window.stop - 1]))[:, 0]
         strangest = np.argsort(-np.abs(np.broadcast_to(error_c, self.trial_count)), kind="stable")

@@ -1,6 +1,5 @@
 """Runs the controller through activations, in weather and noise that no prediction has seen."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -9,6 +8,7 @@ import numpy as np
 from vbflex.engine.assumptions import Assumptions
 from vbflex.engine.devices import Devices, Flags, Floats
 from vbflex.engine.simulator import Experiment, Simulator, Trace, targets_w
+from vbflex.engine.surroundings import Surroundings
 from vbflex.markets.outlook import DELIVERY_STREAM
 
 REBOUND_MIN = 240
@@ -36,17 +36,12 @@ class Tracking:
         return np.asarray((target_kw < self.trace.lower_kw) | (target_kw > self.trace.upper_kw))
 
 
-def ambient_table(indoor_c: float, outdoor_c: Sequence[Floats]) -> Floats:
-    """[ambient, minute]"""
-    return np.array([np.full(len(outdoor_c[0]), indoor_c), *outdoor_c])
-
-
 def real_fleet(
-    devices: Devices, ambient_c: Floats, assumptions: Assumptions, origin: datetime, seed: int
+    devices: Devices, around: Surroundings, assumptions: Assumptions, origin: datetime, seed: int
 ) -> Simulator:
     """The one future that comes true. Its noise depends only on the seed and the time at which it starts."""
     stream = (seed, int(origin.timestamp()) % 2**32, DELIVERY_STREAM)
-    return Simulator(Experiment(devices, ambient_c[None].astype(np.float32), 1, assumptions, stream))
+    return Simulator(Experiment(devices, around, 1, assumptions, stream))
 
 
 def track(fleet: Simulator, baseline_kw: Floats, request_kw: Floats) -> Tracking:

@@ -9,6 +9,7 @@ from sqlmodel import Session, col, select
 
 from vbflex.engine.confidence import trials_and_failures
 from vbflex.engine.simulator import Backend, on_this_machine
+from vbflex.fleet.doubts import doubts
 from vbflex.markets.calendar import Deadline
 from vbflex.markets.obligations import Obligation
 from vbflex.markets.outlook import Outlook
@@ -123,17 +124,19 @@ def size_bids(
         if case.snapshot is None:
             return Sizes(_backing(session, deadline, candidates))
         standing = _standing(session, workspace, case, case.snapshot.measured_at, now)
+        fleet = load_fleet(session, case.snapshot)
         evidence = gather_evidence(
             session,
             workspace,
             case.snapshot,
+            fleet,
             weather,
             now,
             name=deadline.name,
             candidates=candidates,
             standing=standing,
         )
-        outlook = evidence.outlook(load_fleet(session, case.snapshot))
+        outlook = evidence.outlook(fleet)
     margins = {c.key: margin for c in candidates if (margin := case.prices.expected_margin(c)) is not None}
     share = 1 - workspace.settings.intraday_share if deadline.daily else 1.0
     brief = Brief(
@@ -154,7 +157,7 @@ def size_bids(
         evidence.model_copy(
             update={"rules": rules, "share": share, "planned": planned, "lapses": sizer.lapses}
         ),
-        weather.notes,
+        [*weather.notes, *doubts(fleet, evidence.assumptions)],
     )
 
 
@@ -182,7 +185,8 @@ def record_bids(
         if evidence:
             trials, failures = trials_and_failures(evidence.assumptions)
             run.assumptions = asdict(evidence.assumptions) | {"trials": trials, "allowed_failures": failures}
-            run.weather_source = " | ".join(dict.fromkeys(forecast.source for forecast in evidence.forecasts))
+            sources = [*(f.source for f in evidence.forecasts), *(f"sun: {s.source}" for s in evidence.suns)]
+            run.weather_source = " | ".join(dict.fromkeys(sources))
             run.inputs_digest = put_blob(session, evidence.to_bytes())
         session.add(run)
         session.flush()

@@ -6,15 +6,16 @@ from datetime import datetime, timedelta
 import numpy as np
 from sqlmodel import Session, col, delete, select
 
-from vbflex.engine.devices import Floats, expected_power_kw
+from vbflex.engine.devices import Floats
+from vbflex.fleet.kinds import is_cooling_season
 from vbflex.fleet.model import model_fleet
 from vbflex.fleet.snapshot import Fleet
 from vbflex.markets.obligations import called_kw
+from vbflex.markets.outlook import expected_power_kw, site_surroundings
 from vbflex.markets.terms import Product, Status
-from vbflex.markets.tracking import REBOUND_MIN, ambient_table, real_fleet, track
+from vbflex.markets.tracking import REBOUND_MIN, real_fleet, track
 from vbflex.pipeline.alerts import clear_alert, raise_alert
 from vbflex.pipeline.ledger import settle_period
-from vbflex.pipeline.prediction import is_cooling_season
 from vbflex.pipeline.sites import gather_weather
 from vbflex.pipeline.standing import call_of, period_baseline_kw
 from vbflex.pipeline.workspace import Workspace
@@ -23,7 +24,7 @@ from vbflex.store.bids import activations_between, activations_of
 from vbflex.store.deliveries import stored_minutes
 from vbflex.store.tables import Activation, Bid, Delivery, LedgerEntry, Minute
 from vbflex.times import MINUTE, PERIOD, PERIOD_MIN, floor_time, local_text, minutes_between
-from vbflex.weather.forecast import forecast
+from vbflex.weather.forecast import minutes_s
 
 _OLDEST_SNAPSHOT = timedelta(hours=24)
 _HALF_WATT_KW = 0.0005
@@ -36,17 +37,16 @@ def simulate_period(
     origin: datetime,
     start: datetime,
     outdoor_c: Sequence[Floats],
+    sun_w_m2: Sequence[Floats] = (),
 ) -> Fleet:
     """Run a fleet from `origin` to the end of the period at `start`, store the period, and return the fleet."""
     settings, end = workspace.settings, start + PERIOD
-    assumptions, ambient_c = (
-        settings.prediction.assumptions,
-        ambient_table(settings.fleet.indoor_c, outdoor_c),
-    )
+    assumptions = settings.prediction.assumptions
+    around = site_surroundings(origin, settings.fleet.indoor_c, outdoor_c, sun_w_m2)
     model = model_fleet(
         fleet, assumptions, is_cooling_season(start, settings.fleet.cooling_months), settings.site_names
     )
-    baseline_kw = expected_power_kw(model.devices, ambient_c)
+    baseline_kw = expected_power_kw(model.devices, around, assumptions, (settings.seed,))
     period = floor_time(origin, PERIOD)
     while period < end:
         span = slice(max(minutes_between(origin, period), 0), minutes_between(origin, period) + PERIOD_MIN)
@@ -57,7 +57,7 @@ def simulate_period(
         (bid.direction, call_of(activation)) for activation, bid in activations_between(session, origin, end)
     ]
     tracking = track(
-        real_fleet(model.devices, ambient_c, assumptions, origin, settings.seed),
+        real_fleet(model.devices, around, assumptions, origin, settings.seed),
         baseline_kw,
         called_kw(calls, origin, len(baseline_kw)),
     )
@@ -115,21 +115,11 @@ def deliver_measured(workspace: Workspace, now: datetime) -> list[Delivery]:
         with workspace.database.writing() as session:
             snapshot = latest_snapshot(session, start) if needs_trace else None
             if snapshot and start - snapshot.measured_at <= _OLDEST_SNAPSHOT:
-                origin = floor_time(snapshot.measured_at)
-                minutes = minutes_between(origin, start + PERIOD)
-                outdoor_c = [
-                    forecast(
-                        s.weather,
-                        s.observed,
-                        known_at=start + 5 * PERIOD,
-                        origin=origin,
-                        minutes=minutes,
-                        trials=1,
-                        seed=(0,),
-                    ).expected_c
-                    for s in weather
-                ]
-                simulate_period(session, workspace, load_fleet(session, snapshot), origin, start, outdoor_c)
+                fleet, origin = load_fleet(session, snapshot), floor_time(snapshot.measured_at)
+                times_s = minutes_s(origin, minutes_between(origin, start + PERIOD))
+                outdoor_c = [site.outdoor_c(times_s, known_at=start + 5 * PERIOD) for site in weather]
+                suns = [site.sun_w_m2(times_s, start + 5 * PERIOD) for site in weather if fleet.has("house")]
+                simulate_period(session, workspace, fleet, origin, start, outdoor_c, suns)
             elif needs_trace:
                 message = f"The period at {local_text(start)} has no recent snapshot to be simulated from."
                 raise_alert(session, "stale_snapshot", message, now, subject="delivery")

@@ -14,6 +14,12 @@ from vbflex.markets.outlook import Outlook
 from vbflex.markets.rules import MarketRules
 from vbflex.markets.sizing import Lapse
 from vbflex.weather.forecast import Forecast
+from vbflex.weather.sun import SunForecast
+
+# What changed in the sizing with each new number of the method. Add to it whenever the same inputs may give
+# another guarantee.
+METHOD_CHANGES = {2: "no guarantee may exceed the energy that the devices' bands can hold"}
+METHOD = max(METHOD_CHANGES)
 
 
 class StoredForecast(BaseModel):
@@ -37,6 +43,25 @@ class StoredForecast(BaseModel):
         )
 
 
+class StoredSun(BaseModel):
+    expected_w_m2: list[float]
+    knots_min: list[float]
+    errors: list[list[float]]
+    scale_w_m2: list[float]
+    source: str
+
+    @classmethod
+    def of(cls, sun: SunForecast) -> "StoredSun":
+        return cls.model_validate(
+            {name: np.asarray(getattr(sun, name)).tolist() for name in cls.model_fields}
+        )
+
+    def restored(self) -> SunForecast:
+        arrays = (self.expected_w_m2, self.knots_min, self.errors, self.scale_w_m2)
+        expected_w_m2, knots_min, errors, scale_w_m2 = (np.array(values) for values in arrays)
+        return SunForecast(expected_w_m2, knots_min, errors, scale_w_m2, self.source)
+
+
 class Evidence(BaseModel):
     origin: datetime
     first_period: datetime
@@ -52,12 +77,14 @@ class Evidence(BaseModel):
     share: float = 1.0
     planned: list[Obligation] = []  # the run's own bids, as its later periods had to treat them
     lapses: list[Lapse] = []
+    suns: list[StoredSun] = []
+    method: int = 1
 
     def outlook(self, fleet: Fleet) -> Outlook:
-        devices = model_fleet(fleet, self.assumptions, self.cooling_season, self.sites).devices
+        model = model_fleet(fleet, self.assumptions, self.cooling_season, self.sites)
         forecasts = [forecast.restored() for forecast in self.forecasts]
         return Outlook(
-            devices,
+            model.devices,
             self.origin,
             self.first_period,
             self.indoor_c,
@@ -65,6 +92,8 @@ class Evidence(BaseModel):
             self.assumptions,
             self.seed,
             self.fixed_baselines_kw,
+            [sun.restored() for sun in self.suns],
+            model.error(),
         )
 
     def to_bytes(self) -> bytes:

@@ -12,7 +12,7 @@ from vbflex.fleet.model import kind_of
 from vbflex.markets.obligations import Obligation
 from vbflex.markets.planning import Brief, size
 from vbflex.markets.sizing import Sizer
-from vbflex.pipeline.evidence import Evidence
+from vbflex.pipeline.evidence import METHOD_CHANGES, Evidence
 from vbflex.pipeline.workspace import Workspace
 from vbflex.store.arrays import get_blob, load_fleet
 from vbflex.store.bids import find_bid
@@ -28,9 +28,10 @@ class PrunedError(VbflexError):
 
 @dataclass(frozen=True)
 class Explanation:
-    guaranteed_kw: float  # computed again; it equals the stored figure
+    guaranteed_kw: float  # computed again; it equals the stored figure, unless the method has changed
     curve: list[SupplyPoint]  # Φ for this bid's power, with every obligation that stood at the time
     kind_shares: dict[str, float]  # of the power, in one simulated delivery
+    method_change: str | None  # what has changed since the bid was made
 
 
 def explain_bid(workspace: Workspace, name: str) -> Explanation:
@@ -72,7 +73,13 @@ def explain_bid(workspace: Workspace, name: str) -> Explanation:
         min(guaranteed_kw, sold_kw),
         curve,
         _kind_shares(simulator, question.targets, question.window, extra_w),
+        _method_change(evidence.method),
     )
+
+
+def _method_change(method: int) -> str | None:
+    changes = [change for number, change in METHOD_CHANGES.items() if number > method]
+    return f"The method has changed since this bid was made: {'; '.join(changes)}." if changes else None
 
 
 def _kind_shares(simulator: Simulator, targets: Targets, window: range, extra_w: int) -> dict[str, float]:

@@ -13,7 +13,7 @@ from vbflex.errors import InputError, VbflexError
 from vbflex.pipeline.workspace import DATABASE_FILE, SETTINGS_FILE, Workspace
 from vbflex.store.arrays import latest_snapshot
 from vbflex.store.schema import copy_sqlite
-from vbflex.store.tables import Bid, BiddingRun, Blob, Snapshot
+from vbflex.store.tables import Bid, BiddingRun, Blob, Registration, Snapshot
 
 
 def prune(workspace: Workspace, now: datetime) -> int:
@@ -38,7 +38,12 @@ def prune(workspace: Workspace, now: datetime) -> int:
             ~needed,
         )
         removed = session.exec(delete(Snapshot).where(*old)).rowcount
-        users = (Snapshot.parameters_digest, Snapshot.state_digest, BiddingRun.inputs_digest)
+        users = (
+            Snapshot.parameters_digest,
+            Snapshot.state_digest,
+            BiddingRun.inputs_digest,
+            Registration.parameters_digest,
+        )
         session.exec(
             delete(Blob).where(*(~select(col(user)).where(user == Blob.digest).exists() for user in users))
         )

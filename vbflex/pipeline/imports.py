@@ -9,13 +9,16 @@ from sqlmodel import col, select
 from vbflex.errors import InputError, ServiceError
 from vbflex.fleet.model import site_numbers
 from vbflex.fleet.reading import read_fleet
+from vbflex.fleet.registry import read_parameters, read_registered
+from vbflex.fleet.snapshot import Fleet
 from vbflex.markets.calendar import DAY, local_day
 from vbflex.markets.esios import fetch_prices
 from vbflex.markets.prices import SERIES, Prices, read_prices
 from vbflex.pipeline.alerts import report
+from vbflex.pipeline.history import with_history
 from vbflex.pipeline.ledger import settle_period
 from vbflex.pipeline.workspace import Workspace
-from vbflex.store.arrays import save_snapshot
+from vbflex.store.arrays import registered_fleet, save_registration, save_snapshot
 from vbflex.store.series import save_observations, save_prices
 from vbflex.store.tables import LedgerEntry, Snapshot
 from vbflex.tables import Source, Upload
@@ -37,10 +40,27 @@ def import_snapshot(
     workspace: Workspace, source: Source, now: datetime, arrived_at: datetime | None = None
 ) -> Snapshot:
     """`arrived_at` is for a file that had to wait: without `measured_at`, it is as old as its arrival."""
-    fleet = read_fleet(source, zone=workspace.settings.timezone, now=now)
+    zone = workspace.settings.timezone
+    with workspace.database.reading() as session:
+        registered = registered_fleet(session)
+    if registered is None:
+        fleet = read_fleet(source, zone=zone, now=now)
+    else:
+        fleet = read_registered(source, registered, zone=zone, now=now)
     site_numbers(fleet, workspace.settings.site_names)
+    with workspace.database.reading() as session:
+        fleet = with_history(session, workspace, fleet, fleet.measured_at or arrived_at or now)
     with workspace.database.writing() as session:
         return save_snapshot(session, fleet, _name(source), arrived_at or now)
+
+
+def register_fleet(workspace: Workspace, source: Source, now: datetime) -> Fleet:
+    """Store a fleet's parameters for the snapshots that follow. Any state in the file is left aside."""
+    fleet = read_parameters(source, zone=workspace.settings.timezone, now=now)
+    site_numbers(fleet, workspace.settings.site_names)
+    with workspace.database.writing() as session:
+        save_registration(session, fleet, _name(source), now)
+    return fleet
 
 
 def import_observations(workspace: Workspace, source: Source, now: datetime) -> Imported:

@@ -15,7 +15,7 @@ from pathlib import Path
 
 from vbflex.errors import InputError, VbflexError
 from vbflex.files import write_atomically
-from vbflex.fleet.reading import FLEET_COLUMNS
+from vbflex.fleet.columns import FLEET_COLUMNS
 from vbflex.markets.documents.answer_files import looks_like_results
 from vbflex.markets.prices import SERIES
 from vbflex.pipeline.alerts import report

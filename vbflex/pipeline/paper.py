@@ -7,11 +7,12 @@ import numpy as np
 
 from vbflex.engine.assumptions import PRESETS
 from vbflex.fleet.generate import generate_fleet
+from vbflex.fleet.kinds import is_cooling_season
 from vbflex.fleet.snapshot import Fleet
-from vbflex.markets.outlook import SiteWeather
+from vbflex.markets.outlook import SiteWeather, site_surroundings
 from vbflex.markets.terms import Direction
-from vbflex.markets.tracking import Tracking, ambient_table, real_fleet, track
-from vbflex.pipeline.prediction import Curve, Prediction, is_cooling_season
+from vbflex.markets.tracking import Tracking, real_fleet, track
+from vbflex.pipeline.prediction import Curve, Prediction
 from vbflex.times import MINUTE
 from vbflex.weather.series import Weather
 
@@ -81,10 +82,10 @@ def reproduce(weather: Weather | None = None, seed: int = 0) -> Reproduction:
         Comparison("2: TR", tr.outdoor_c, 30, -1482.9, -tr.up_kw, 0.08),
         Comparison("2: RR", rr.outdoor_c, 60, -1250.1, -rr.up_kw, 0.08),
     ]
-    ambient_c = ambient_table(outlook.indoor_c, [outlook.forecasts[0].expected_c])
+    around = site_surroundings(outlook.origin, outlook.indoor_c, [outlook.forecasts[0].expected_c])
     request_kw = np.where(np.arange(outlook.minutes) < outlook.minute_of(TR), np.nan, -tr.up_kw)
     delivery = track(
-        real_fleet(outlook.devices, ambient_c, outlook.assumptions, outlook.origin, seed),
+        real_fleet(outlook.devices, around, outlook.assumptions, outlook.origin, seed),
         outlook.baseline_kw,
         request_kw,
     )

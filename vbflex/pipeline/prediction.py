@@ -12,14 +12,19 @@ from vbflex.engine.assumptions import Assumptions
 from vbflex.engine.search import SupplyPoint, supply_curve, unreachable_power_kw
 from vbflex.engine.simulator import Simulator
 from vbflex.errors import InputError
-from vbflex.fleet.kinds import COOLING_MONTHS
-from vbflex.fleet.model import model_fleet
-from vbflex.fleet.snapshot import Fleet
+from vbflex.fleet.estimation import RECENT_MIN, estimated
+from vbflex.fleet.kinds import COOLING_MONTHS, is_cooling_season
+from vbflex.fleet.log import Log, step_for
+from vbflex.fleet.model import INDOORS, WATCHED, assumptions_for, model_fleet
+from vbflex.fleet.snapshot import UNSEEN, Fleet
+from vbflex.fleet.telemetry import Telemetry
 from vbflex.markets.obligations import Obligation
-from vbflex.markets.outlook import Outlook, SiteWeather, forecast_sites
+from vbflex.markets.outlook import Outlook, SiteWeather, forecast_sites, forecast_suns
 from vbflex.markets.sizing import Sizer
 from vbflex.markets.terms import Direction
-from vbflex.times import MADRID, MINUTE, PERIOD, floor_time, local_text, minutes_between
+from vbflex.tables.problems import counted
+from vbflex.times import MINUTE, PERIOD, floor_time, local_text, minutes_between
+from vbflex.weather.dated import continued
 from vbflex.weather.series import DatedSeries, Weather
 
 Progress = Callable[[int, int], None]
@@ -96,23 +101,65 @@ class Prediction:
                 f"0 and {MAX_HORIZON_DAYS} days."
             )
         origin = start.astimezone(UTC) - math.ceil(lead_min) * MINUTE
-        return cls(fleet, origin, SiteWeather(weather, observed), indoor_c, assumptions, (seed,))
+        return cls(
+            fleet,
+            origin,
+            SiteWeather(weather, observed),
+            indoor_c,
+            assumptions_for(fleet, assumptions),
+            (seed,),
+        )
+
+    def with_recent(self, telemetry: Telemetry, start: datetime) -> "Prediction":
+        """With what the last hours of telemetry say of the weather, and of what no sensor sees."""
+        cooling = is_cooling_season(start, self.cooling_months)
+        model = model_fleet(self.fleet, self.assumptions, cooling, ())
+        now_min = self.origin.timestamp() / 60
+        past = {row: own.take(own.minute < now_min + 1) for row, own in telemetry.devices.items()}
+        telemetry = Telemetry({row: own for row, own in past.items() if len(own.minute)}, telemetry.notes)
+        site, reported = (
+            self.site,
+            telemetry.weather(model.rows[model.devices.ambient != INDOORS], "the telemetry"),
+        )
+        if reported and not isinstance(site.weather, float):
+            site = replace(site, observed=continued(site.observed, reported, self.origin))
+        readings = [telemetry.devices.get(row) for row in model.rows.tolist()]
+        step_min = step_for(readings)
+        log = Log.of(
+            readings, model.devices.rated_power_kw, now_min - RECENT_MIN, step_min, RECENT_MIN // step_min + 1
+        )
+        fleet = estimated(model, log, [site.past(log.times_s, reported)] if self.fleet.has("house") else [])
+        notes = (*telemetry.notes, *_unwatched(fleet, self.origin))
+        return replace(self, site=site, fleet=replace(fleet, warnings=(*fleet.warnings, *notes)))
 
     def outlook(self, first: datetime, last: datetime) -> Outlook:
         """The outlook for the periods that start from `first` to `last`, in the season of the first."""
-        devices = model_fleet(
-            self.fleet, self.assumptions, is_cooling_season(first, self.cooling_months), ()
-        ).devices
+        cooling, end = is_cooling_season(first, self.cooling_months), last + PERIOD
+        model = model_fleet(self.fleet, self.assumptions, cooling, ())
+        sites, origin = [self.site], self.origin
         forecasts = forecast_sites(
-            [self.site],
+            sites,
             self.assumptions,
-            len(devices),
-            known_at=self.origin,
-            origin=self.origin,
-            end=last + PERIOD,
+            len(model.devices),
+            known_at=origin,
+            origin=origin,
+            end=end,
             seed=self.seed,
         )
-        return Outlook(devices, self.origin, first, self.indoor_c, forecasts, self.assumptions, self.seed)
+        sunlit = sites if self.fleet.has("house") else []
+        return Outlook(
+            model.devices,
+            origin,
+            first,
+            self.indoor_c,
+            forecasts,
+            self.assumptions,
+            self.seed,
+            suns=forecast_suns(
+                sunlit, self.assumptions, known_at=origin, origin=origin, end=end, seed=self.seed
+            ),
+            model_error=model.error(),
+        )
 
     def sizer(self, first: datetime, last: datetime) -> Sizer:
         outlook = self.outlook(first, last)
@@ -160,7 +207,16 @@ class Prediction:
         reading = DatedSeries(
             np.array([self.origin.timestamp()]), outlook.forecasts[0].expected_c[:1], "a thermometer"
         )
-        return replace(self, site=SiteWeather(self.site.weather, reading))
+        return replace(self, site=replace(self.site, observed=reading))
+
+
+def _unwatched(fleet: Fleet, origin: datetime) -> list[str]:
+    needs = fleet.devices["is_available"].to_numpy() & ~fleet.of_model("rc")
+    count = int((needs & np.isnan(fleet.stated(UNSEEN + WATCHED))).sum())
+    lack = (
+        f"The recent telemetry lacks the last hour before {local_text(origin)} for {counted(count, 'device')}"
+    )
+    return [f"{lack}, so what no sensor sees of them is drawn."] if count else []
 
 
 def period_starts(start: datetime, periods: int) -> list[datetime]:
@@ -169,7 +225,3 @@ def period_starts(start: datetime, periods: int) -> list[datetime]:
             f"The number of periods is {periods}. It must be between 1 and {MAX_HORIZON_DAYS * 96}."
         )
     return [start.astimezone(UTC) + k * PERIOD for k in range(periods)]
-
-
-def is_cooling_season(instant: datetime, months: Sequence[int] = COOLING_MONTHS) -> bool:
-    return instant.astimezone(MADRID).month in months

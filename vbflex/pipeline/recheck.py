@@ -89,17 +89,19 @@ def _first_in_trouble(
         standing = obligations_of(session, bids, snapshot.measured_at)
         if not any(obligation.end > max(now, snapshot.measured_at) for obligation in standing):
             return []
+        fleet = load_fleet(session, snapshot)
         evidence = gather_evidence(
             session,
             workspace,
             snapshot,
+            fleet,
             weather,
             now,
             name=f"recheck-{snapshot.id}",
             candidates=(),
             standing=[o for o in standing if o.end > snapshot.measured_at],
         )
-        outlook = evidence.outlook(load_fleet(session, snapshot))
+        outlook = evidence.outlook(fleet)
     with backend(outlook.experiment()) as trials:
         failed_at = Sizer(outlook, trials).first_failures(evidence.standing)
     failures = Counter(

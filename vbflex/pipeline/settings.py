@@ -62,6 +62,10 @@ class Site(Section):
     weather: Annotated[str, AfterValidator(_keyword_or_file)] = "pvgis"
     open_meteo: bool = False
 
+    @property
+    def place(self) -> tuple[float, float]:
+        return self.latitude, self.longitude
+
 
 class FleetSettings(Section):
     indoor_c: float = Field(22.0, ge=-10, le=45)

@@ -9,7 +9,7 @@ import numpy as np
 from sqlmodel import Session
 
 from vbflex.errors import InputError
-from vbflex.fleet.snapshot import STATE, Fleet
+from vbflex.fleet.snapshot import Fleet
 from vbflex.markets.calendar import DAY, delivery_periods, local_day
 from vbflex.markets.example_prices import example_prices
 from vbflex.markets.terms import Status
@@ -32,6 +32,7 @@ from vbflex.weather.series import (
     Weather,
     temperatures_c,
 )
+from vbflex.weather.sun import sun_at
 
 SOURCE = "simulated"
 
@@ -54,9 +55,10 @@ def advance_world(workspace: Workspace, now: datetime) -> list[Delivery]:
             award_bids(session, workspace, start)
             activate_bids(session, workspace, start)
             times_s = origin.timestamp() + 60.0 * np.arange(minutes_between(origin, start + PERIOD))
-            later = simulate_period(
-                session, workspace, fleet, origin, start, [temperatures_c(w, times_s) for w in truth]
-            )
+            outdoor_c = [temperatures_c(weather, times_s) for weather in truth]
+            sites = zip(truth, workspace.settings.sites, strict=True)
+            sun_w_m2 = [sun_at(weather, times_s, site.place) for weather, site in sites if fleet.has("house")]
+            later = simulate_period(session, workspace, fleet, origin, start, outdoor_c, sun_w_m2)
             save_snapshot(session, replace(later, synthetic=True), SOURCE, start + PERIOD)
             deliveries += close_period(session, workspace, start, now)
 
@@ -103,8 +105,7 @@ def _last_state(session: Session, now: datetime) -> tuple[Fleet, datetime]:
     busy = bids_starting(session, origin - REBOUND_MIN * MINUTE, now, (Status.SUBMITTED, Status.AWARDED))
     if origin <= now and (busy or now - origin <= _LONGEST_IDLE_GAP):
         return fleet, origin
-    forgotten = replace(fleet, devices=fleet.devices.assign(**dict.fromkeys(STATE, np.nan)))
-    return forgotten, floor_time(now - _WARM_UP, PERIOD)
+    return fleet.without_state(), floor_time(now - _WARM_UP, PERIOD)
 
 
 def _publish(session: Session, workspace: Workspace, truth: list[Weather], now: datetime) -> None:

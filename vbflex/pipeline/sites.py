@@ -47,7 +47,7 @@ def gather_weather(workspace: Workspace, now: datetime) -> WorkspaceWeather:
             weather, problem = _open_meteo(workspace, site, now)
             report(workspace, "service_down", problem, now, subject=f"open-meteo {site.name}")
             notes += [problem] if problem else []
-        sites.append(SiteWeather(weather or configured_weather(workspace, site), observed))
+        sites.append(SiteWeather(weather or configured_weather(workspace, site), observed, site.place))
     return WorkspaceWeather(sites, notes)
 
 

@@ -6,10 +6,12 @@ from datetime import datetime
 
 from sqlmodel import Session
 
+from vbflex.fleet.kinds import is_cooling_season
+from vbflex.fleet.model import assumptions_for
+from vbflex.fleet.snapshot import Fleet
 from vbflex.markets.obligations import Obligation
-from vbflex.markets.outlook import forecast_sites
-from vbflex.pipeline.evidence import Evidence, StoredForecast
-from vbflex.pipeline.prediction import is_cooling_season
+from vbflex.markets.outlook import forecast_sites, forecast_suns
+from vbflex.pipeline.evidence import METHOD, Evidence, StoredForecast, StoredSun
 from vbflex.pipeline.sites import WorkspaceWeather
 from vbflex.pipeline.standing import fixed_baselines_kw
 from vbflex.pipeline.workspace import Workspace
@@ -36,6 +38,7 @@ def gather_evidence(
     session: Session,
     workspace: Workspace,
     snapshot: Snapshot,
+    fleet: Fleet,
     weather: WorkspaceWeather,
     now: datetime,
     *,
@@ -55,10 +58,13 @@ def gather_evidence(
     cooling = is_cooling_season(first, settings.fleet.cooling_months)
     standing = [o for o in standing if is_cooling_season(o.start, settings.fleet.cooling_months) == cooling]
     end = floor_time(max(o.end for o in (*candidates, *standing)) - MINUTE, PERIOD) + PERIOD
-    assumptions, seed = settings.prediction.assumptions, (settings.seed, zlib.crc32(name.encode()))
+    assumptions = assumptions_for(fleet, settings.prediction.assumptions)
+    seed = (settings.seed, zlib.crc32(name.encode()))
     forecasts = forecast_sites(
         weather.sites, assumptions, snapshot.devices, known_at=now, origin=origin, end=end, seed=seed
     )
+    sunlit = weather.sites if fleet.has("house") else []
+    suns = forecast_suns(sunlit, assumptions, known_at=now, origin=origin, end=end, seed=seed)
     return Evidence(
         origin=origin,
         first_period=first,
@@ -70,4 +76,6 @@ def gather_evidence(
         seed=seed,
         fixed_baselines_kw=fixed_baselines_kw(session, origin, now),
         standing=standing,
+        suns=[StoredSun.of(sun) for sun in suns],
+        method=METHOD,
     )

@@ -7,6 +7,7 @@ from typing import Literal
 from vbflex.markets.calendar import DAY, Deadline, daily_deadlines, deadlines_between, local_day, next_gates
 from vbflex.pipeline.bidding import run_bidding
 from vbflex.pipeline.delivery import deliver_measured
+from vbflex.pipeline.drift import check_drift
 from vbflex.pipeline.recheck import recheck_standing
 from vbflex.pipeline.simulated_world import advance_world
 from vbflex.pipeline.submission import submit
@@ -75,6 +76,7 @@ def play(workspace: Workspace, step: Step) -> None:
     if step.deadline is None:
         deliver(workspace, step.at)
         recheck_standing(workspace, step.at)
+        check_drift(workspace, step.at)
     elif step.kind == "bidding":
         run_bidding(workspace, step.deadline, step.at)
     else:

@@ -102,7 +102,7 @@ def tracking_chart(minutes: Sequence[Minute]) -> Figure:
         power, times, *map(series, ("request_kw", "deviation_kw", "lower_limit_kw", "upper_limit_kw"))
     )
     plot_error(error, times, series("error_kw"))
-    _local_time_axis(error)
+    local_time_axis(error)
     return figure
 
 
@@ -147,7 +147,7 @@ def bids_chart(bids: Sequence[Bid], minimum_mw: float) -> Figure:
         panel.set_ylim(bottom=0)
         panel.set_ylabel(f"{direction.label}, MW", fontsize=9)
     legend_above(axes[0])
-    _local_time_axis(axes[1])
+    local_time_axis(axes[1])
     return figure
 
 
@@ -171,8 +171,8 @@ def _days(instant: datetime) -> float:
     return instant.timestamp() / 86400
 
 
-def _local_time_axis(panel: Axes) -> None:
+def local_time_axis(panel: Axes, pattern: str = "%H:%M") -> None:
     dates: Any = matplotlib.dates
     panel.xaxis.set_major_locator(dates.AutoDateLocator(tz=MADRID))
-    panel.xaxis.set_major_formatter(dates.DateFormatter("%H:%M", tz=MADRID))
+    panel.xaxis.set_major_formatter(dates.DateFormatter(pattern, tz=MADRID))
     panel.set_xlabel("Time in Madrid")

@@ -1,16 +1,15 @@
 """Tables of arrays stored as compressed blobs, and fleet snapshots built on them."""
 
 import hashlib
+from collections.abc import Sequence
 from datetime import datetime
 
 import pandas as pd
 import pyarrow as pa
 from sqlmodel import Session, col, select
 
-from vbflex.fleet.snapshot import COLUMNS, STATE, Fleet
-from vbflex.store.tables import Blob, Snapshot
-
-_CHANGING = [*STATE, "is_available"]
+from vbflex.fleet.snapshot import STATE, UNSEEN, Fleet
+from vbflex.store.tables import Blob, Registration, Snapshot
 
 
 def put_blob(session: Session, content: bytes) -> str:
@@ -27,12 +26,15 @@ def get_blob(session: Session, digest: str) -> bytes:
 
 def save_snapshot(session: Session, fleet: Fleet, source: str, received_at: datetime) -> Snapshot:
     """Store a fleet, unless it is there already. A fleet without `measured_at` is as old as its arrival."""
-    parameters = put_blob(session, _packed(fleet.devices.drop(columns=_CHANGING)))
-    state = put_blob(session, _packed(fleet.devices[_CHANGING]))
+    measured, unseen = [*STATE, "is_available"], [c for c in fleet.devices.columns if c.startswith(UNSEEN)]
+    parameters = put_blob(session, _packed(fleet.devices.drop(columns=measured + unseen)))
     measured_at = fleet.measured_at or received_at
-    identity = hashlib.sha256(f"{parameters} {state} {measured_at.timestamp()}".encode()).hexdigest()[:16]
+    # Estimates depend on what else had arrived, so they do not make the same readings another snapshot.
+    readings = hashlib.sha256(content := _packed(fleet.devices[measured])).hexdigest()
+    identity = hashlib.sha256(f"{parameters} {readings} {measured_at.timestamp()}".encode()).hexdigest()[:16]
     if existing := session.get(Snapshot, identity):
         return existing
+    state = put_blob(session, _packed(fleet.devices[measured + unseen]) if unseen else content)
     snapshot = Snapshot(
         id=identity,
         measured_at=measured_at,
@@ -60,12 +62,49 @@ def latest_snapshot(session: Session, at: datetime | None = None) -> Snapshot | 
 
 
 def load_fleet(session: Session, snapshot: Snapshot) -> Fleet:
-    parts = [
-        pa.ipc.open_stream(get_blob(session, d)).read_pandas()
-        for d in (snapshot.parameters_digest, snapshot.state_digest)
-    ]
-    devices = pd.concat(parts, axis=1)[list(COLUMNS)]
+    devices = pd.concat(
+        [_unpacked(session, d) for d in (snapshot.parameters_digest, snapshot.state_digest)], axis=1
+    )
     return Fleet.of(devices, snapshot.measured_at, tuple(snapshot.warnings), snapshot.synthetic)
+
+
+def load_states(session: Session, snapshots: Sequence[Snapshot], ids: "pd.Series[str]") -> list[pd.DataFrame]:
+    """The `STATE` that each snapshot has for these devices, NaN for those that it lacks."""
+    places = {
+        digest: pd.Index(_unpacked(session, digest)["device_id"]).get_indexer(pd.Index(ids))
+        for digest in {snapshot.parameters_digest for snapshot in snapshots}
+    }
+    return [
+        _unpacked(session, s.state_digest)[list(STATE)].reindex(places[s.parameters_digest])
+        for s in snapshots
+    ]
+
+
+def save_registration(session: Session, fleet: Fleet, source: str, now: datetime) -> Registration:
+    """Store a fleet's parameters, in place of those registered before."""
+    registration = Registration(
+        registered_at=now,
+        source=source,
+        synthetic=fleet.synthetic,
+        parameters_digest=put_blob(
+            session, _packed(fleet.without_unseen().devices.drop(columns=list(STATE)))
+        ),
+    )
+    session.add(registration)
+    session.flush()
+    return registration
+
+
+def registered_fleet(session: Session) -> Fleet | None:
+    latest = session.exec(select(Registration).order_by(col(Registration.id).desc()).limit(1)).first()
+    return (
+        Fleet.of(_unpacked(session, latest.parameters_digest), synthetic=latest.synthetic) if latest else None
+    )
+
+
+def _unpacked(session: Session, digest: str) -> pd.DataFrame:
+    columns: pd.DataFrame = pa.ipc.open_stream(get_blob(session, digest)).read_pandas()
+    return columns
 
 
 def _packed(columns: pd.DataFrame) -> bytes:

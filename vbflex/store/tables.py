@@ -53,6 +53,16 @@ class Snapshot(SQLModel, table=True):
     state_digest: str = Field(foreign_key="blob.digest", index=True)
 
 
+class Registration(SQLModel, table=True):
+    """A fleet's parameters. The latest completes every snapshot that arrives."""
+
+    id: int | None = Field(default=None, primary_key=True)
+    registered_at: datetime
+    source: str
+    synthetic: bool
+    parameters_digest: str = Field(foreign_key="blob.digest", index=True)
+
+
 class Observation(SQLModel, table=True):
     site: str = Field(primary_key=True)
     time: datetime = Field(primary_key=True)

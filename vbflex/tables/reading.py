@@ -60,7 +60,19 @@ def read_table(
         check: the caller's own checks, through `Table.reject`, so that they are listed with the others.
             Cells that could not be read are missing when it runs.
     """
-    table = convert(open_sheet(source, columns), columns, zone=zone, series_by=series_by)
+    return read_sheet(open_sheet(source, columns), columns, zone=zone, series_by=series_by, check=check)
+
+
+def read_sheet(
+    sheet: Sheet,
+    columns: Sequence[Column],
+    *,
+    zone: tzinfo = MADRID,
+    series_by: Sequence[str] | None = None,
+    check: Callable[[Table], None] | None = None,
+) -> Table:
+    """`read_table`, for a file that is already open."""
+    table = convert(sheet, columns, zone=zone, series_by=series_by)
     pa.default_memory_pool().release_unused()  # Arrow would keep the text's memory from NumPy
     if check:
         check(table)

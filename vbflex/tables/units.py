@@ -62,6 +62,9 @@ UNITS: dict[str, dict[str, Conversion]] = {
     "c_per_sqrt_min": _ratio(_DEGREES, {"sqrtmin": SAME}),
     "eur_mwh": _EURO | _ratio(_EURO, _spelt(("mwh mw", SAME), ("kwh kw", Conversion(over=1000)))),
     "w_m2": _ratio(_spelt(("w", SAME), ("kw", Conversion(1000))), {"m2": SAME}),
+    "l": _spelt(
+        ("l litres liters litros", SAME), ("m3", Conversion(1000)), ("gal gallons", Conversion(3.785412))
+    ),
     "share": _spelt(("pct percent", Conversion(over=100))),
 }
 

@@ -4,6 +4,7 @@ import tomllib
 from collections.abc import Sequence
 from functools import cache
 from importlib.resources import files
+from typing import Any
 
 import numpy as np
 
@@ -15,9 +16,14 @@ _WARMEST_AFTER_NOON_H = 3.0
 
 
 @cache
+def madrid_climate() -> dict[str, Any]:
+    return tomllib.loads((files("vbflex.data") / "madrid_climate.toml").read_text(encoding="utf-8"))
+
+
+@cache
 def synthetic_madrid() -> TypicalYear:
     """Half a cosine from each day's minimum at sunrise to its maximum in mid-afternoon, and another back."""
-    climate = tomllib.loads((files("vbflex.data") / "madrid_climate.toml").read_text(encoding="utf-8"))
+    climate = madrid_climate()
     sunrise_h, noon_h = _sun_times_h(climate["latitude"], climate["longitude"])
     turning_h = np.column_stack([sunrise_h, noon_h + _WARMEST_AFTER_NOON_H]) + 24 * np.arange(365)[:, None]
     turning_c = np.column_stack([_daily(climate["daily_min_c"]), _daily(climate["daily_max_c"])]).ravel()

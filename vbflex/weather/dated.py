@@ -1,5 +1,6 @@
 """Dated series: only the readings that were really taken, with their gaps reported."""
 
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import numpy as np
@@ -15,6 +16,7 @@ from vbflex.weather.typical import AIR_LIMITS_C
 _BRIDGE_S = (4.0 * HOUR_S, 6.0 * HOUR_S)
 _NO_READING_MARKS = (85, 99, 99.9, 255)
 _STRAY_SHARE = 0.01
+_OFFSET_READINGS = 3
 
 
 def check_readings(table: Table) -> None:
@@ -88,3 +90,27 @@ def _gaps(epoch_s: Floats) -> tuple[float, list[str]]:
             start, end = (local_text(datetime.fromtimestamp(edge, UTC)) for edge in epoch_s[at : at + 2])
             warnings.append(report.format(counted(int(gaps.sum()), "gap"), f"from {start} to {end}"))
     return max_gap_s, warnings
+
+
+def continued(observed: DatedSeries | None, reported: DatedSeries, until: datetime) -> DatedSeries:
+    """Observations, carried on by what devices have reported since, less the offset that those showed before."""
+    reported, observed = reported.until(until), observed.until(until) if observed else None
+    if observed is None or not len(observed.epoch_s):
+        return reported
+    offsets_c = reported.sample(observed.epoch_s) - observed.temp_air_c
+    offset_c = np.append(
+        offsets_c[~np.isnan(offsets_c)][-_OFFSET_READINGS:], [0.0] * bool(np.isnan(offsets_c).all())
+    )
+    later = reported.epoch_s > observed.epoch_s[-1]
+    own_ghi = observed.sample_ghi(observed.epoch_s)
+    ghi_w_m2 = np.append(
+        np.where(np.isnan(own_ghi), reported.sample_ghi(observed.epoch_s), own_ghi),
+        reported.sample_ghi(reported.epoch_s[later]),
+    )
+    return replace(
+        observed,
+        epoch_s=np.append(observed.epoch_s, reported.epoch_s[later]),
+        temp_air_c=np.append(observed.temp_air_c, reported.temp_air_c[later] - offset_c.mean()),
+        ghi_w_m2=if_any_known(ghi_w_m2),
+        source=f"{observed.source} and {reported.source}" if later.any() else observed.source,
+    )

@@ -40,7 +40,6 @@ class Rates:
 class Dynamics:
     """Attributes:
     disturbed: the steps that the model cannot explain.
-    drawn_duty: the share of the time that a tank runs to make up for hot-water draws.
     error: the relative standard deviation of the time constant or of the gain, whichever is larger.
     quality: the share of the held-out temperature changes that the model explains.
     """
@@ -48,7 +47,6 @@ class Dynamics:
     rates: Rates
     noise: Noise
     disturbed: Flags
-    drawn_duty: float
     error: float
     quality: float
 
@@ -87,12 +85,10 @@ def fit_dynamics(steps: Steps, has_draws: bool) -> Dynamics:
     inverse = np.linalg.inv(matrix)
     from_noise = inverse @ (weights * steps.minutes) @ weights.T @ inverse.T * noise.c_per_sqrt_min**2
     from_folds = np.cov(others.T, ddof=0) * (_FOLDS - 1)  # the jackknife, which also sees a wrong model
-    drawn_c = max(surprise[disturbed].sum(), 0) if has_draws else 0
     return Dynamics(
         rates,
         noise,
         disturbed,
-        drawn_duty=float(drawn_c / rates.pull_c_per_min / steps.minutes[steps.whole].sum()),
         error=max(_relative_error(rates, from_noise), _relative_error(rates, from_folds)),
         quality=_quality(steps, (others[fold].T * regressors).sum(axis=0), disturbed, fold),
     )

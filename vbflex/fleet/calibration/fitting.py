@@ -2,39 +2,46 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import count
 
 import numpy as np
 import pandas as pd
 
-from vbflex.fleet.calibration.device import CAUTIOUS_ERROR, DeviceFit, fit_device
+from vbflex.fleet.calibration.choice import fit_devices
+from vbflex.fleet.calibration.fit import DeviceFit, Subject, fitted_fleet
 from vbflex.fleet.calibration.reasons import Reason
 from vbflex.fleet.calibration.steps import ASSUMED_INDOOR_C
-from vbflex.fleet.calibration.telemetry import Telemetry, read_telemetry
+from vbflex.fleet.calibration.validation import FEWEST_DAYS, Validation, validate
+from vbflex.fleet.calibration.weather import SiteWeathers, with_weather
 from vbflex.fleet.checks import check_devices, named
-from vbflex.fleet.kinds import KIND_PARAMETERS, MODES
-from vbflex.fleet.reading import FLEET_COLUMNS
-from vbflex.fleet.snapshot import PARAMETERS, Fleet
+from vbflex.fleet.kinds import KIND_PARAMETERS, KINDS, MODES
+from vbflex.fleet.lists import list_cell
+from vbflex.fleet.model_error import ERROR_COLUMNS, ERROR_SHAPE
+from vbflex.fleet.reading import read_fleet_table
+from vbflex.fleet.snapshot import Fleet
 from vbflex.fleet.state import check_state
+from vbflex.fleet.telemetry import Telemetry, read_telemetry
 from vbflex.fleet.writing import fleet_csv
-from vbflex.tables import Source, Table, read_table
+from vbflex.tables import Source, Table
 
 ASSUMPTION = (
     "Temperature shows only R·C and R·P·η. So η (cop) was assumed, from the fleet file or else the kind, "
     "and R and C follow from it and the rated power."
 )
+UNMEASURED_ERROR = 0.05  # of the rated power, for a tank or a house whose error could not be measured
 
-_DIGITS = 5
 _POWER_MISMATCH = 0.15
-_NOTABLE_DRAWS = 0.001  # of the rated power
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """`record` has the columns that the file adds to the fleet's, and `fits` an entry for each device."""
+    """`record` has the columns that the file adds to the fleet's, and `fits` an entry for each device.
+    `validations` has the kinds whose error could be measured."""
 
     fleet: Fleet
     record: pd.DataFrame
     fits: list[DeviceFit]
+    validations: dict[str, Validation]
     warnings: list[str]
 
     def csv(self) -> bytes:
@@ -45,22 +52,43 @@ def calibrate(
     telemetry_file: Source,
     fleet_file: Source,
     progress: Callable[[int, int], None] = lambda done, total: None,
+    weather: SiteWeathers | None = None,
 ) -> Calibration:
-    """Fit each device of a fleet file to its telemetry.
+    """Fit each device of a fleet file to its telemetry, and measure the error of the whole.
 
     Raises:
         TableError: a file cannot be used. A device that cannot be fitted is flagged instead.
     """
     # Not `read_fleet`, which would judge each state by a band that is yet to be fitted.
-    table = read_table(fleet_file, FLEET_COLUMNS, check=_check_fleet)
+    table = read_fleet_table(fleet_file, _check_fleet, nameplates=True)
     fleet = Fleet.of(table.frame, synthetic=bool((table.numbers("synthetic") == 1).any()))
-    telemetry = read_telemetry(telemetry_file, fleet)
-    fits = []
-    for row, device in enumerate(fleet.devices.to_dict("records")):
-        given = {name: device[name] for name in KIND_PARAMETERS if not np.isnan(device[name])}
-        mode = device["mode"] if device["mode"] in MODES else None
-        fits.append(fit_device(telemetry.devices.get(row), device["kind"], mode, given))
-        progress(row + 1, len(fleet))
+    telemetry, sunless = with_weather(read_telemetry(telemetry_file, fleet), fleet, weather or {})
+    subjects = _subjects(fleet, telemetry)
+    done, total = count(1), 2 * len(subjects)
+    found = dict(
+        zip(subjects, fit_devices(list(subjects.values()), lambda: progress(next(done), total)), strict=True)
+    )
+    fits = [found.get(row, DeviceFit(reason=Reason.NO_TELEMETRY)) for row in range(len(fleet))]
+
+    validations, unmeasured = {}, np.zeros(len(fleet), bool)
+    fitted = fitted_fleet(fleet, fits)
+    errors = fitted.devices.reindex(columns=list(ERROR_COLUMNS)).astype(object)
+    for kind in KINDS:
+        if not (rows := [row for row in subjects if subjects[row].kind == kind and fits[row].parameters]):
+            continue
+        members = Fleet.of(fleet.devices.iloc[rows])
+        if validation := validate(members, [subjects[row] for row in rows], [fits[row] for row in rows]):
+            validations[kind] = validation
+            errors.iloc[rows] = [list_cell(100 * shares.ravel(), 2) for shares in validation.error]
+        else:
+            unmeasured[rows], errors.iloc[rows] = True, None
+            cautious = list_cell(np.full(ERROR_SHAPE, 100 * UNMEASURED_ERROR).ravel())
+            errors.iloc[[row for row in rows if fits[row].model != "rc"]] = cautious
+        progress(min(max(next(done) for _ in rows), total), total)
+    fitted = Fleet.of(
+        fitted.devices.assign(**{name: errors[name] for name in ERROR_COLUMNS}),
+        synthetic=fleet.synthetic or telemetry.synthetic,
+    )
 
     record = _record(table, fleet, fits)
     warnings = [
@@ -69,24 +97,29 @@ def calibrate(
         *_failures(table, fits),
         *_assumptions(table, telemetry, fits, record["fit_season"]),
         *_doubts_about_power(table, fits),
+        *_doubts_about_models(table, fits, sunless, unmeasured),
     ]
-    return Calibration(replace(fleet, devices=_fitted_devices(fleet, fits, record)), record, fits, warnings)
+    return Calibration(fitted, record, fits, validations, warnings)
+
+
+def _subjects(fleet: Fleet, telemetry: Telemetry) -> dict[int, Subject]:
+    """The devices that have telemetry, by their rows."""
+    stated = {name: fleet.stated(name) for name in (*KIND_PARAMETERS, "volume_l")}
+    kinds, modes = fleet.devices["kind"].tolist(), fleet.devices["mode"].tolist()
+    return {
+        row: Subject(
+            kinds[row],
+            modes[row] if modes[row] in MODES else None,
+            {name: float(values[row]) for name, values in stated.items() if not np.isnan(values[row])},
+            readings,
+        )
+        for row, readings in sorted(telemetry.devices.items())
+    }
 
 
 def _check_fleet(table: Table) -> None:
     check_devices(table)
     check_state(table, None)
-
-
-def _fitted_devices(fleet: Fleet, fits: list[DeviceFit], record: pd.DataFrame) -> pd.DataFrame:
-    devices = fleet.devices.copy()
-    for name in PARAMETERS:
-        found = pd.Series([float(f"{fit.parameters.get(name, np.nan):.{_DIGITS}g}") for fit in fits])
-        assumed = name in ("rated_power_kw", "cop")
-        devices[name] = devices[name].fillna(found) if assumed else found.fillna(devices[name])
-    devices["parameter_error"] = devices["parameter_error"].fillna(CAUTIOUS_ERROR)
-    devices["mode"] = devices["mode"].fillna(record["fit_season"])
-    return devices
 
 
 def _record(table: Table, fleet: Fleet, fits: list[DeviceFit]) -> pd.DataFrame:
@@ -133,19 +166,39 @@ def _assumptions(
 
 def _doubts_about_power(table: Table, fits: list[DeviceFit]) -> Iterator[str]:
     given_kw = table.numbers("rated_power_kw")
-    used_kw, running_kw, draws_kw = np.array(
-        [(fit.parameters.get("rated_power_kw", np.nan), fit.running_kw, fit.draws_kw) for fit in fits]
+    used_kw, running_kw = np.array(
+        [(fit.parameters.get("rated_power_kw", np.nan), fit.running_kw) for fit in fits]
     ).T
     if (rows := ~np.isnan(used_kw) & np.isnan(given_kw) & np.isnan(running_kw)).any():
         yield f"Assumed the kind's rated power for {named(table, rows)}. Bids scale with it, so give it."
-    if (rows := np.abs(running_kw / given_kw - 1) > _POWER_MISMATCH).any():
+    far, kept = (
+        np.abs(running_kw / given_kw - 1) > _POWER_MISMATCH,
+        np.array([fit.model == "rc" for fit in fits]),
+    )
+    if (rows := far & ~kept).any():
+        yield (
+            f"Took the measured power in place of rated_power_kw for {named(table, rows)}: "
+            f"{running_kw[rows].sum():,.2f} kW against {given_kw[rows].sum():,.2f} kW in all."
+        )
+    if (rows := far & kept).any():
         yield (
             f"The measured power is far from rated_power_kw for {named(table, rows)}: "
             f"{running_kw[rows].sum():,.2f} kW against {given_kw[rows].sum():,.2f} kW in all. Bids scale "
             "with rated_power_kw: correct it, or leave it empty to take the measured power."
         )
-    if (rows := draws_kw > _NOTABLE_DRAWS * used_kw).any():
+
+
+def _doubts_about_models(
+    table: Table, fits: list[DeviceFit], sunless: set[int], unmeasured: np.ndarray
+) -> Iterator[str]:
+    if (rows := np.array([fit.model == "house" and row in sunless for row, fit in enumerate(fits)])).any():
         yield (
-            f"Left hot-water draws out of the fit of {named(table, rows)}. The baseline lacks the "
-            f"{draws_kw[rows].sum():,.2f} kW that they take on average, and up bids can fail while they last."
+            f"Assumed Madrid's usual sun for {named(table, rows)}, so clouds count as error and bids are smaller. "
+            "Give ghi_w_m2 in the telemetry, or in a file with --weather."
+        )
+    if unmeasured.any():
+        yield (
+            f"Could not measure the error of {named(table, unmeasured)}, which takes {FEWEST_DAYS:g} days on which "
+            "most of a kind report. Tanks and houses among them get a cautious "
+            f"{UNMEASURED_ERROR:.0%} of their rated power."
         )

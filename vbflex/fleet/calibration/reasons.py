@@ -15,11 +15,15 @@ class Reason(Enum):
         "they run both when it is warmer outside and when it is colder. Give telemetry of one season"
     )
     WRONG_SIDE = (
-        "they heat when the air around is warmer, or cool when it is colder, which the model cannot do. "
+        "they heat when the air around is warmer, or cool when it is colder, and no sun or indoor gain explains it. "
         "Check kind, mode and ambient_c"
     )
     SPARSE_READINGS = "they switch too often for their readings. Read them more often"
     COARSE_SENSOR = "the sensor's steps are too large for the band, which hides the noise and the dwell"
+    MODULATES = (
+        "their power varies while they run, as an inverter's does, and vbflex models only devices that are on or "
+        "off. If power_kw is a mean over several cycles, read them more often"
+    )
     WRONG_WAY = "the temperature does not follow the state and the ambient. Check kind, mode and is_on"
     POOR_FIT = "the model does not predict the held-out readings well enough"
     NO_BAND = "they do not switch at steady temperatures"

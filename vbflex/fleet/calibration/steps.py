@@ -7,7 +7,7 @@ import numpy as np
 
 from vbflex.engine.devices import Flags, Floats
 from vbflex.fleet.calibration.reasons import Reason, UnfitError
-from vbflex.fleet.calibration.telemetry import Readings
+from vbflex.fleet.telemetry import Readings, held_between_changes
 
 ASSUMED_INDOOR_C = 22.0  # `predict`'s default, at which the baseline is then the observed consumption
 
@@ -124,12 +124,7 @@ def _duty(readings: Readings, running_kw: float) -> Floats:
     duty = np.where(np.isnan(power), readings.is_on, np.where(share < _STANDBY_SHARE, 0, share.clip(max=1.5)))
     if np.isnan(running_kw) and (readings.is_on == 1).any():  # a dead meter
         duty = readings.is_on
-    known = np.flatnonzero(~np.isnan(duty))
-    if 1 < len(known) < len(duty) / 2 and np.mean(np.diff(duty[known] > 0)) > 0.9:
-        # The state is logged only when it changes.
-        latest = np.searchsorted(known, np.arange(len(duty)), "right") - 1
-        return np.where(latest < 0, np.nan, duty[known[latest]])
-    return duty
+    return held_between_changes(duty)
 
 
 def _ambient_c(readings: Readings, outdoors: bool) -> Floats:

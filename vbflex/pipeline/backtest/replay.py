@@ -9,18 +9,21 @@ import numpy as np
 
 from vbflex.engine.assumptions import PRESETS, Assumptions
 from vbflex.engine.devices import Floats
+from vbflex.engine.models import stored_energy_kwh
 from vbflex.engine.simulator import Simulator, Trace
 from vbflex.errors import InputError
-from vbflex.fleet.kinds import COOLING_MONTHS
-from vbflex.fleet.model import FleetModel, model_fleet
-from vbflex.fleet.snapshot import STATE, Fleet
+from vbflex.fleet.kinds import COOLING_MONTHS, is_cooling_season
+from vbflex.fleet.model import FleetModel, assumptions_for, model_fleet
+from vbflex.fleet.snapshot import Fleet
 from vbflex.markets.calendar import DAY, delivery_periods, local_day, local_instant
-from vbflex.markets.outlook import SiteWeather
+from vbflex.markets.outlook import SiteWeather, site_surroundings
 from vbflex.markets.terms import Direction
-from vbflex.markets.tracking import REBOUND_MIN, ambient_table, real_fleet, track
-from vbflex.pipeline.prediction import PeriodPower, Prediction, is_cooling_season
+from vbflex.markets.tracking import REBOUND_MIN, real_fleet, track
+from vbflex.pipeline.prediction import PeriodPower, Prediction
 from vbflex.times import MINUTE, PERIOD, PERIOD_MIN, minutes_between
+from vbflex.weather.forecast import minutes_s
 from vbflex.weather.series import DatedSeries, TypicalYear
+from vbflex.weather.sun import sun_at
 
 DAY_AHEAD = "day-ahead"
 FIELD, BLIND, PAPER = "field", "field, no observations", "paper"
@@ -139,7 +142,7 @@ class Backtest:
             at,
             site,
             self.indoor_c,
-            assumptions,
+            assumptions_for(fleet, assumptions),
             (self.seed, int(at.timestamp()) % 2**32),
             self.cooling_months,
         )
@@ -147,7 +150,7 @@ class Backtest:
 
     def _live_through(self, instants: Sequence[datetime], cooling: bool) -> dict[datetime, Fleet]:
         """Snapshots of the unmanaged fleet in the real weather."""
-        fleet = replace(self.fleet, devices=self.fleet.devices.assign(**dict.fromkeys(STATE, np.nan)))
+        fleet = self.fleet.without_state()
         snapshots, previous = {}, instants[0] - _WARM_UP
         for instant in instants:
             minutes = minutes_between(previous, instant)
@@ -162,12 +165,11 @@ class Backtest:
         self, fleet: Fleet, origin: datetime, minutes: int, cooling: bool
     ) -> tuple[FleetModel, Simulator]:
         model = model_fleet(fleet, self.assumptions, cooling, ())
-        outdoor_c = np.interp(
-            origin.timestamp() + 60.0 * np.arange(minutes), self.observed.epoch_s, self.observed.temp_air_c
-        )
-        return model, real_fleet(
-            model.devices, ambient_table(self.indoor_c, [outdoor_c]), self.assumptions, origin, self.seed
-        )
+        times_s = minutes_s(origin, minutes)
+        outdoor_c = np.interp(times_s, self.observed.epoch_s, self.observed.temp_air_c)
+        sun_w_m2 = [sun_at(self.observed, times_s)] if fleet.has("house") else []
+        around = site_surroundings(origin, self.indoor_c, [outdoor_c], sun_w_m2)
+        return model, real_fleet(model.devices, around, self.assumptions, origin, self.seed)
 
     def _usable(self, day: date) -> list[datetime]:
         periods = delivery_periods(day)
@@ -182,7 +184,7 @@ class _Court:
     """Tries powers on the real fleet from the start of one period, each beside the same fleet left alone."""
 
     def __init__(self, model: FleetModel, world: Simulator) -> None:
-        self._kwh_per_c = -model.devices.sign * model.devices.capacitance_kwh_per_c / model.devices.cop
+        self._devices = model.devices
         self._world, self._idle_kw = world, np.full(PERIOD_MIN + REBOUND_MIN, np.nan)
         self._alone: Trace = track(world, np.zeros_like(self._idle_kw), self._idle_kw).trace
 
@@ -194,7 +196,7 @@ class _Court:
         rebound_kwh: Floats = (trace.consumed_kw - alone.consumed_kw)[PERIOD_MIN:].reshape(
             -1, PERIOD_MIN
         ).sum(axis=1) / 60
-        stored_kwh = float((self._kwh_per_c * (trace.end.temperature_c - alone.end.temperature_c)).sum())
+        stored_kwh = stored_energy_kwh(self._devices, trace.end) - stored_energy_kwh(self._devices, alone.end)
         return Delivered(
             delivered=not tracking.infeasible.any(),
             supplied_kwh=float(np.sign(deviation_kw) * tracking.deviation_kw[:PERIOD_MIN].sum() / 60),

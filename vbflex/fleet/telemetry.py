@@ -1,20 +1,23 @@
 """Reading a long table of telemetry into one record for each device."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from vbflex.engine.devices import Flags, Floats, Indices
+from vbflex.fleet.columns import DEVICE_ID
 from vbflex.fleet.kinds import KINDS
 from vbflex.fleet.snapshot import Fleet
 from vbflex.tables import Column, Problem, Source, Table, read_table
 from vbflex.tables.columns import TIME_ALIASES
 from vbflex.tables.problems import counted, listed, refusal, shown
+from vbflex.weather.series import MAX_GHI_W_M2, DatedSeries, if_any_known
 
 TELEMETRY_COLUMNS = (
     Column("time", "time", aliases=("measured_at", *TIME_ALIASES), required=True),
-    Column("device_id", "text", aliases=("id_dispositivo", "device", "dispositivo", "id"), required=True),
+    DEVICE_ID,
     Column(
         "temperature_c",
         "number",
@@ -31,22 +34,48 @@ TELEMETRY_COLUMNS = (
         "c",
         ("ambient_temperature", "ambient_temp", "temperatura_ambiente", "ambiente", "outdoor", "temp_air"),
     ),
+    Column("ghi_w_m2", "number", "w_m2", ("irradiance", "irradiancia")),
+    Column("synthetic", "flag"),
 )
 
 _READINGS_C = {"fridge": (-100.0, 30.0), "water_heater": (1.0, 100.0), "heat_pump": (-10.0, 55.0)}
 _AMBIENTS_C = (-60.0, 55.0)
 _MOST_TIMES_RATED = 50
+_WEATHER_WITNESSES = 100
 
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """One device's rows in order of time. NaN is a missing or impossible reading."""
+    """One device's rows in order of time, which is in Unix minutes. NaN is a missing or impossible reading."""
 
     minute: Floats
     temperature_c: Floats
     is_on: Floats
     power_kw: Floats
     ambient_c: Floats
+    ghi_w_m2: Floats
+
+    @cached_property
+    def spacing_min(self) -> float:
+        return float(np.median(np.diff(self.minute))) if len(self.minute) > 1 else np.inf
+
+    @property
+    def resolution_c(self) -> float:
+        """The thermometer's smallest step, from a hundredth of a degree to a whole one."""
+        moves_c = np.abs(np.diff(self.temperature_c))
+        return max(round(float(np.min(moves_c, where=moves_c > 1e-3, initial=1)), 3), 0.01)
+
+    def take(self, rows: Flags) -> "Readings":
+        return Readings(*(getattr(self, column.name)[rows] for column in fields(self)))
+
+
+def held_between_changes(running: Floats) -> Floats:
+    """A state that is logged only when it changes holds until its next value."""
+    known = np.flatnonzero(~np.isnan(running))
+    if 1 < len(known) < len(running) / 2 and np.mean(np.diff(running[known] > 0)) > 0.9:
+        latest = np.searchsorted(known, np.arange(len(running)), "right") - 1
+        return np.where(latest < 0, np.nan, running[known[latest]])
+    return running
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +84,29 @@ class Telemetry:
 
     devices: dict[int, Readings]
     notes: list[str]
+    synthetic: bool = False
+
+    def weather(self, rows: Indices, source: str) -> DatedSeries | None:
+        """The ambient and the sun that these devices reported, as the mean of each minute."""
+        sample = [self.devices[row] for row in rows if row in self.devices]
+        sample = sample[:: 1 + len(sample) // _WEATHER_WITNESSES]
+        if not sample:
+            return None
+        minutes, which = np.unique(
+            np.floor(np.concatenate([own.minute for own in sample])), return_inverse=True
+        )
+
+        def mean(name: str) -> Floats:
+            values = np.concatenate([getattr(own, name) for own in sample])
+            count = np.bincount(which, ~np.isnan(values))
+            return np.where(count > 0, np.bincount(which, np.nan_to_num(values)) / count.clip(min=1), np.nan)
+
+        ambient_c, ghi_w_m2 = mean("ambient_c").round(3), mean("ghi_w_m2").round(1)
+        if not (known := ~np.isnan(ambient_c)).any():
+            return None
+        return DatedSeries(
+            60 * minutes[known], ambient_c[known], source, ghi_w_m2=if_any_known(ghi_w_m2[known])
+        )
 
 
 def read_telemetry(source: Source, fleet: Fleet) -> Telemetry:
@@ -74,18 +126,20 @@ def read_telemetry(source: Source, fleet: Fleet) -> Telemetry:
     coldest, hottest = (np.array([_READINGS_C[name][end] for name in KINDS])[kind] for end in (0, 1))
     rated_kw = fleet.parameter("rated_power_kw", cooling_season=False)[owner]
     columns = (
-        (seconds - seconds.min()) / 60,
+        seconds / 60,
         _temperatures_c(table, "temperature_c", kind, coldest, hottest),
         table.numbers("is_on"),
         _powers_kw(table, rated_kw),
         _temperatures_c(table, "ambient_c", kind, *_AMBIENTS_C),
+        _irradiances_w_m2(table),
     )
     table.raise_problems()
     devices = {
         int(owner[rows[0]]): Readings(*(column[rows] for column in columns))
         for rows in np.split(order, np.flatnonzero(np.diff(owner[order])) + 1)
     }
-    return Telemetry(devices, table.notes)
+    devices = {row: replace(own, is_on=held_between_changes(own.is_on)) for row, own in devices.items()}
+    return Telemetry(devices, table.notes, bool((table.numbers("synthetic") == 1).any()))
 
 
 def _check_state_given(table: Table) -> None:
@@ -141,6 +195,12 @@ def _powers_kw(table: Table, rated_kw: Floats) -> Floats:
         cause = "far above the device's rated power. If that is watts, name the column power_w."
         _reject_first(table, too_high, "power_kw", cause)
     return np.abs(_without(table, "power_kw", too_high))
+
+
+def _irradiances_w_m2(table: Table) -> Floats:
+    """A pyranometer reads a little below zero at night."""
+    values = table.numbers("ghi_w_m2")
+    return _without(table, "ghi_w_m2", (values < -50) | (values > MAX_GHI_W_M2)).clip(min=0)
 
 
 def _reject_first(table: Table, rows: Flags, column: str, cause: str) -> None:

@@ -1,21 +1,17 @@
-"""Fitting one device."""
-
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+"""Fitting the `rc` model to one device."""
 
 import numpy as np
 
 from vbflex.engine.assumptions import PRESETS
 from vbflex.fleet.calibration.crossing import overshoot_c
 from vbflex.fleet.calibration.dynamics import Rates, balance_weights, fit_dynamics
+from vbflex.fleet.calibration.fit import DeviceFit, Parameters, plausible
 from vbflex.fleet.calibration.reasons import Reason, UnfitError
 from vbflex.fleet.calibration.steps import Steps, Trace
-from vbflex.fleet.calibration.telemetry import Readings
 from vbflex.fleet.calibration.thermostat import fit_thermostat
-from vbflex.fleet.checks import LIMITS, LIMITS_BY_KIND
 from vbflex.fleet.kinds import typical_parameters
+from vbflex.fleet.telemetry import Readings
 
-CAUTIOUS_ERROR = 0.3
 PARTIAL_ERROR = 0.1  # the gain follows from the consumption, which a partial fit still knows
 LEAST_QUALITY, MOST_ERROR = 0.3, 0.5
 
@@ -28,36 +24,9 @@ _CAUTIOUS_SPEED = 1.1  # a faster device stores less, so it promises less in bot
 _WIDEST_COARSE_BAND = 3  # times the expected one
 _FEWEST_LEVELS_IN_BAND = 4
 
-Parameters = Mapping[str, float]
 
-
-@dataclass(frozen=True)
-class DeviceFit:
-    """`parameters` holds the cells of the fleet file that the fit fills. With a `reason`, it is not whole."""
-
-    parameters: Parameters = field(default_factory=dict)
-    mode: str | None = None
-    reason: Reason | None = None
-    quality: float = np.nan
-    running_kw: float = np.nan
-    draws_kw: float = 0.0
-
-    @property
-    def status(self) -> str:
-        return "fitted" if self.reason is None else "partial" if self.parameters else "unfitted"
-
-    @property
-    def assumed(self) -> str:
-        """Which of R, C and η do not come from the telemetry."""
-        if not self.parameters:
-            return "all"
-        return "cop and capacitance" if self.reason is Reason.SPARSE_READINGS else "cop"
-
-
-def fit_device(readings: Readings | None, kind: str, mode: str | None, given: Parameters) -> DeviceFit:
+def fit_one_node(readings: Readings, kind: str, mode: str | None, given: Parameters) -> DeviceFit:
     """`mode` and `given` are what the fleet file states. P and η are taken as known, and R and C follow."""
-    if readings is None:
-        return DeviceFit(reason=Reason.NO_TELEMETRY)
     try:
         return _fit(readings, kind, mode, given)
     except UnfitError as error:
@@ -84,9 +53,7 @@ def _fit(readings: Readings, kind: str, mode: str | None, given: Parameters) -> 
             "setpoint_c": sign * (start_c + stop_c) / 2,
             "half_band_c": (start_c - stop_c) / 2,
         }
-        return _plausible(
-            kind, found | {name: value for name, value in others.items() if not np.isnan(value)}
-        )
+        return plausible(kind, found | {name: value for name, value in others.items() if not np.isnan(value)})
 
     expected_pull = heat_kw / 60 / prior["capacitance_kwh_per_c"]
     readings_expected = 2 * prior["half_band_c"] / expected_pull / steps.usual_min
@@ -115,8 +82,7 @@ def _fit(readings: Readings, kind: str, mode: str | None, given: Parameters) -> 
             "min_dwell_min": dwell_min,
         }
     parameters = cells(dynamics.rates, stop_c, start_c, **details)
-    draws_kw = dynamics.drawn_duty * prior["rated_power_kw"]
-    return DeviceFit(parameters, mode, reason, dynamics.quality, trace.running_kw, draws_kw)
+    return DeviceFit(parameters, mode, reason, dynamics.quality, trace.running_kw)
 
 
 def _mode(trace: Trace, possible: list[str]) -> str:
@@ -156,12 +122,3 @@ def _outline(steps: Steps, expected_pull: float) -> tuple[Rates, float, float]:
         float(middle_c - swing_c / 2 + past_stop_c),
         float(middle_c + swing_c / 2 - past_start_c),
     )
-
-
-def _plausible(kind: str, parameters: Parameters) -> Parameters:
-    """The fitted file must pass the checks of any fleet file."""
-    for name, value in parameters.items():
-        low, high = LIMITS[name] if name in LIMITS else LIMITS_BY_KIND[name][kind]
-        if not low <= value <= high:
-            raise UnfitError(Reason.IMPLAUSIBLE)
-    return parameters

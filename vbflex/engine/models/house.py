@@ -1,0 +1,246 @@
+"""A house with a heat pump: air that the pump moves within minutes, and a mass that follows it over hours.
+
+    C·dθ/dt   = (θa − θ)/R + H·(θm − θ) + gains + sun on the air − s·u·P·η·(1 + heat slope·(θa − θr))
+    Cm·dθm/dt = H·(θ − θm) + sun on the mass
+
+Its electric power is P·(1 + power slope·(θa − θr)), where θr is the outdoor temperature of its rating.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy import float32, int8, int32, uint8, uint64
+
+from vbflex.engine import noise
+from vbflex.engine.compiler import compiled
+from vbflex.engine.devices import MAX_POWER_KW, STEP_H, Devices, Floats
+from vbflex.engine.layout import LANES, Packed, Tile, Work
+from vbflex.engine.models.interface import (
+    Drawing,
+    FirstStates,
+    Model,
+    Parameters,
+    at,
+    band_forces,
+    profile_rows,
+)
+from vbflex.engine.surroundings import PROFILE_HOURS, profile_weights
+
+LOW_SUN_W_M2 = 250.0
+LEAST_FACTOR, MOST_FACTOR = (
+    0.4,
+    1.6,
+)  # how far the outdoor temperature can take power and heat from the rating
+EXTRA_GAIN_HALF_LIFE_MIN = 150.0
+
+# The rows of a block, in °C a minute for each unit of their cause.
+(
+    _TO_AIR, _TO_MASS, _SUN_AIR, _SUN_MASS, _LOW_SUN_AIR, _LOW_SUN_MASS, _EXTRA,
+    _WATTS, _POWER_SLOPE, _HEAT_SLOPE, _RATED_AT, _GAINS,
+) = range(12)  # fmt: skip
+_ROWS = _GAINS + PROFILE_HOURS
+_HALF_BAND_MIN = float32(4)  # about what the air takes to cross it
+_SETTLED = 3  # time constants of the air
+_MASS_SPREAD = 0.25  # of the half band
+
+
+def low_sun_w_m2(sun_w_m2: Any) -> Any:
+    """The irradiance, levelling off. Upright windows catch as much of a low or a veiled sun as of a high one."""
+    return sun_w_m2 / np.sqrt(1 + (sun_w_m2 / LOW_SUN_W_M2) ** 2)
+
+
+_low_sun_w_m2 = compiled(low_sun_w_m2)
+
+
+def rating_factor(slope_per_c: Floats, above_rating_c: Floats) -> Floats:
+    return np.asarray(np.clip(1 + slope_per_c * above_rating_c, LEAST_FACTOR, MOST_FACTOR))
+
+
+def sun_kw(devices: Devices, on: str, sun_w_m2: Floats) -> Floats:
+    """The sun's heat on the "air" or on the "mass"."""
+    own = devices.own
+    return np.asarray(
+        np.asarray(own[f"sun_{on}_m2"] * sun_w_m2 + own[f"low_sun_{on}_m2"] * low_sun_w_m2(sun_w_m2)) / 1000
+    )
+
+
+def air_heat_kw(
+    devices: Devices, air_c: Floats, duty: Floats, outdoor_c: Floats, sun_w_m2: Floats, hour: Floats
+) -> Floats:
+    """All that the air gains, except from the mass."""
+    own, each = devices.own, np.arange(len(devices))
+    before, after, share = profile_weights(hour)
+    gains_kw = own["gains_kw"][each, before] * (1 - share) + own["gains_kw"][each, after] * share
+    pump_kw = devices.rated_power_kw * devices.cop * duty
+    pump_kw *= rating_factor(own["heat_slope_per_c"], outdoor_c - own["rated_outdoor_c"])
+    envelope_kw = (outdoor_c - air_c) / devices.resistance_c_per_kw
+    return np.asarray(envelope_kw + gains_kw + sun_kw(devices, "air", sun_w_m2) - devices.sign * pump_kw)
+
+
+def _parameters(devices: Devices) -> Parameters:
+    own = devices.own
+    air, mass = STEP_H / devices.capacitance_kwh_per_c, STEP_H / own["mass_kwh_per_c"]
+    coupling = np.minimum(
+        own["mass_coupling_kw_per_c"], 1 / np.maximum(air, mass)
+    )  # or a step would overshoot
+    rows = [
+        coupling * air,
+        coupling * mass,
+        own["sun_air_m2"] * air / 1000,
+        own["sun_mass_m2"] * mass / 1000,
+        own["low_sun_air_m2"] * air / 1000,
+        own["low_sun_mass_m2"] * mass / 1000,
+        np.nan_to_num(devices.state.known("extra_gain_kw")) * air,
+        devices.rated_power_kw * 1000,
+        own["power_slope_per_c"],
+        own["heat_slope_per_c"],
+        own["rated_outdoor_c"],
+        *(own["gains_kw"].T * air.astype(np.float32)),
+    ]
+    storage = (1 + own["mass_kwh_per_c"] / devices.capacitance_kwh_per_c) / devices.pull_c_per_min
+    return Parameters(1 / devices.time_constant_min, storage, rows)
+
+
+def _running_power_kw(devices: Devices, outdoor_c: Floats) -> Floats:
+    own = devices.own
+    return devices.rated_power_kw * rating_factor(
+        own["power_slope_per_c"], outdoor_c - own["rated_outdoor_c"]
+    )
+
+
+def _heat_kwh(devices: Devices) -> Floats:
+    air_kwh = devices.capacitance_kwh_per_c * devices.state.temperature_c
+    return np.asarray(air_kwh + devices.own["mass_kwh_per_c"] * devices.state.known("mass_c"))
+
+
+def _first_states(devices: Devices, drawing: Drawing) -> FirstStates:
+    """A mass that has not been estimated is drawn around what the air's state implies."""
+    state, rng, shape = devices.state, drawing.rng, (drawing.versions, len(devices))
+    outdoor_c, sun_w_m2, hour = (
+        drawing.surroundings.at_first(name, devices.ambient) for name in ("air_c", "sun_w_m2", "hour")
+    )
+    coupling, band_c, sign = devices.own["mass_coupling_kw_per_c"], devices.half_band_c, devices.sign
+    sunned_kw = sun_kw(devices, "mass", sun_w_m2)
+    idle_kw, running_kw = (
+        air_heat_kw(devices, devices.setpoint_c, np.full(len(devices), duty), outdoor_c, sun_w_m2, hour)
+        for duty in (0.0, 1.0)
+    )
+    duty = ((idle_kw + sunned_kw) / (idle_kw - running_kw)).clip(0, 1)
+    # A pump that seldom runs leaves the air near the edge at which it starts.
+    cycling_c = devices.setpoint_c + sign * band_c * (0.5 - duty) + sunned_kw / coupling
+    air_c = np.where(
+        np.isnan(state.temperature_c),
+        devices.setpoint_c + band_c * rng.uniform(-1, 1, shape),
+        state.temperature_c,
+    )
+    is_on = np.where(np.isnan(state.is_on), rng.random(shape) < duty, state.is_on)
+    # After a long run or rest, the air lies where its gains balance.
+    balanced_c = state.temperature_c - (
+        air_heat_kw(devices, state.temperature_c, is_on[0], outdoor_c, sun_w_m2, hour) / coupling
+    )
+    settled = state.minutes_since_switch * STEP_H * coupling > _SETTLED * devices.capacitance_kwh_per_c
+    settled |= np.abs(state.temperature_c - devices.setpoint_c) > 2 * band_c
+    likely_c = np.where(settled & ~np.isnan(balanced_c + state.is_on), balanced_c, cycling_c)
+    drawn_c = likely_c + _MASS_SPREAD * band_c * rng.standard_normal(shape)
+    return FirstStates(
+        air_c, is_on, [np.where(np.isnan(state.known("mass_c")), drawn_c, state.known("mass_c"))]
+    )
+
+
+@compiled
+def _factor(slope: float32, above_rating_c: float32) -> float32:
+    return min(max(float32(1) + slope * above_rating_c, float32(LEAST_FACTOR)), float32(MOST_FACTOR))
+
+
+@compiled
+def _thermostat(devices: Packed, work: Work, tile: Tile) -> None:
+    """A compressor's timer holds back its own thermostat too."""
+    own, outdoor_c = devices.own, tile.sign * tile.drive_c
+    for j in range(uint64(tile.end - tile.first)):
+        i = uint64(tile.first) + uint64(j)
+        forced = band_forces(work.need_c[i], devices.band_c[i])
+        work.forced[j] = forced if work.status[i] < uint8(2) else int8(0)
+    for first in range(tile.first, tile.end, LANES):
+        block = tile.own + (first - tile.first) * _ROWS
+        for lane in range(LANES):
+            factor = _factor(own[at(block, _POWER_SLOPE, lane)], outdoor_c - own[at(block, _RATED_AT, lane)])
+            watts = min(own[at(block, _WATTS, lane)] * factor, float32(1000 * MAX_POWER_KW))
+            devices.watts[at(first, 0, lane)] = int32(watts + float32(0.5))
+
+
+@compiled
+def _add_slopes(devices: Packed, work: Work, tile: Tile) -> None:
+    """Add to `work.scratch` how fast the need of each idle house would grow, in °C a minute."""
+    own, low_sun = devices.own, float32(_low_sun_w_m2(tile.sun_w_m2))
+    before, after, share = profile_rows(tile.hour)
+    lasting = float32(EXTRA_GAIN_HALF_LIFE_MIN / (EXTRA_GAIN_HALF_LIFE_MIN + tile.minute))
+    for first in range(tile.first, tile.end, LANES):
+        block, place = tile.own + (first - tile.first) * _ROWS, first - tile.first
+        for lane in range(LANES):
+            earlier = own[at(block, _GAINS + before, lane)]
+            gains = earlier + share * (own[at(block, _GAINS + after, lane)] - earlier)
+            sun = (
+                own[at(block, _SUN_AIR, lane)] * tile.sun_w_m2 + own[at(block, _LOW_SUN_AIR, lane)] * low_sun
+            )
+            work.scratch[at(place, 0, lane)] += tile.sign * (
+                gains + sun + own[at(block, _EXTRA, lane)] * lasting
+            )
+        for lane in range(LANES):
+            i = at(first, 0, lane)
+            need, offset = work.need_c[i], devices.offset_c[i]
+            mass_need = tile.sign * work.hidden[at(tile.hidden + place, 0, lane)] - offset
+            work.scratch[at(place, 0, lane)] += devices.rate[i] * (tile.drive_c - offset - need) + own[
+                at(block, _TO_AIR, lane)
+            ] * (mass_need - need)
+
+
+@compiled
+def _endurance(devices: Packed, work: Work, tile: Tile) -> None:
+    """By its place in the band. The air slows as it nears the mass, so its speed at this moment would mislead."""
+    for j in range(uint64(tile.end - tile.first)):
+        i = uint64(tile.first) + uint64(j)
+        ahead = float32(1) + float32(work.priority[i]) * work.need_c[i] / devices.band_c[i]
+        work.scratch[j] = ahead * _HALF_BAND_MIN
+
+
+@compiled
+def _step(devices: Packed, work: Work, tile: Tile) -> None:
+    """By the trapezoidal rule, so that the mass takes in just what the air gives off."""
+    own, outdoor_c, low_sun = devices.own, tile.sign * tile.drive_c, float32(_low_sun_w_m2(tile.sun_w_m2))
+    noise.fill_normals(work.scratch, tile.stream, tile.minute, tile.first, tile.end - tile.first)
+    for j in range(uint64(tile.end - tile.first)):
+        work.scratch[j] *= devices.noise_c[uint64(tile.first) + uint64(j)]
+    _add_slopes(devices, work, tile)
+    for first in range(tile.first, tile.end, LANES):
+        block, place = tile.own + (first - tile.first) * _ROWS, first - tile.first
+        for lane in range(LANES):
+            i, k = at(first, 0, lane), at(place, 0, lane)
+            rate = devices.rate[i]
+            factor = _factor(own[at(block, _HEAT_SLOPE, lane)], outdoor_c - own[at(block, _RATED_AT, lane)])
+            pull = rate * devices.gain_c[i] * factor * float32(work.status[i] & uint8(1))
+            damping = float32(1) + float32(0.5) * (rate + own[at(block, _TO_AIR, lane)])
+            work.scratch[k] = (work.scratch[k] - pull) / damping
+        for lane in range(LANES):
+            i, m = at(first, 0, lane), at(tile.hidden + place, 0, lane)
+            need, change, mass_c = work.need_c[i], work.scratch[at(place, 0, lane)], work.hidden[m]
+            air_c = tile.sign * (need + float32(0.5) * change + devices.offset_c[i])
+            sun = (
+                own[at(block, _SUN_MASS, lane)] * tile.sun_w_m2
+                + own[at(block, _LOW_SUN_MASS, lane)] * low_sun
+            )
+            work.hidden[m] = mass_c + (own[at(block, _TO_MASS, lane)] * (air_c - mass_c) + sun)
+            work.need_c[i] = need + change
+
+
+HOUSE = Model(
+    "house",
+    _parameters,
+    _heat_kwh,
+    _thermostat,
+    _endurance,
+    _step,
+    hidden=("mass_c",),
+    first_states=_first_states,
+    running_power_kw=_running_power_kw,
+    peak_power=MOST_FACTOR,
+)

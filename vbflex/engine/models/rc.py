@@ -1,0 +1,84 @@
+"""The paper's model: one temperature, which leaks towards the ambient and takes a random walk."""
+
+import numpy as np
+from numpy import float32, int8, uint8, uint64
+
+from vbflex.engine import noise
+from vbflex.engine.compiler import compiled
+from vbflex.engine.devices import STEP_H, Devices, Floats
+from vbflex.engine.layout import Packed, Tile, Work
+from vbflex.engine.models.interface import Model, Parameters, band_forces
+
+_NEVER_MIN = float32(np.inf)
+
+
+def _parameters(devices: Devices) -> Parameters:
+    tau_h = devices.resistance_c_per_kw * devices.capacitance_kwh_per_c
+    return Parameters(-np.expm1(-STEP_H / tau_h), 1 / devices.pull_c_per_min)
+
+
+def _heat_kwh(devices: Devices) -> Floats:
+    return devices.capacitance_kwh_per_c * devices.state.temperature_c
+
+
+@compiled
+def _thermostat(devices: Packed, work: Work, tile: Tile) -> None:
+    """Beside its band, it keeps a device off whose ambient already does its job."""
+    for j in range(uint64(tile.end - tile.first)):
+        i = uint64(tile.first) + uint64(j)
+        band = devices.band_c[i]
+        needless = tile.drive_c - devices.offset_c[i] < -band
+        forced = band_forces(work.need_c[i], band)
+        work.forced[j] = int8(-1) if needless else forced
+
+
+@compiled
+def _endurance(devices: Packed, work: Work, tile: Tile) -> None:
+    for j in range(uint64(tile.end - tile.first)):
+        i = uint64(tile.first) + uint64(j)
+        way = float32(work.priority[i])
+        steady = tile.drive_c - devices.offset_c[i] - devices.gain_c[i] * max(way, float32(0))
+        pull = -way * steady - devices.band_c[i]
+        minutes = devices.tau_min[i] * noise.log_ratio(way * (work.need_c[i] - steady), pull)
+        work.scratch[j] = minutes if pull > float32(0) else _NEVER_MIN
+
+
+@compiled
+def _step(devices: Packed, work: Work, tile: Tile) -> None:
+    noise.fill_normals(work.scratch, tile.stream, tile.minute, tile.first, tile.end - tile.first)
+    for j in range(uint64(tile.end - tile.first)):
+        i = uint64(tile.first) + uint64(j)
+        need, gain = work.need_c[i], devices.gain_c[i]
+        idle_need = tile.drive_c - devices.offset_c[i]
+        steady = idle_need - gain if work.status[i] & uint8(1) else idle_need
+        work.need_c[i] = need + (devices.rate[i] * (steady - need) + devices.noise_c[i] * work.scratch[j])
+
+
+def expected_power_kw(devices: Devices, ambient_c: Floats) -> Floats:
+    """ΣP0 for each column of `ambient_c`, whose rows are the ambients.
+
+    P0 = clip(s·(θa − θs) / (η·R), 0, P) is a ramp in the ambient temperature, so the sum is read from
+    sorted corners, at a cost that does not multiply devices by minutes.
+    """
+    total = np.zeros(ambient_c.shape[1])
+    slope = 1 / (devices.cop * devices.resistance_c_per_kw)
+    for group in np.unique(2 * devices.ambient + devices.cools):
+        row, cools = divmod(int(group), 2)
+        sign = 1 if cools else -1
+        member = (devices.ambient == row) & (devices.cools == cools)
+        starts = sign * devices.setpoint_c[member]
+        saturates = starts + devices.rated_power_kw[member] / slope[member]
+        drive = sign * ambient_c[row]
+        total += _ramps(drive, starts, slope[member]) - _ramps(drive, saturates, slope[member])
+    return total.clip(min=0)
+
+
+def _ramps(x: Floats, corners: Floats, slopes: Floats) -> Floats:
+    """Σ slope·max(x − corner, 0) for each x."""
+    order = np.argsort(corners, kind="stable")
+    passed = np.searchsorted(corners[order], x)
+    slope_sum, moment = (np.concatenate([[0], np.cumsum(v[order])]) for v in (slopes, slopes * corners))
+    return np.asarray(x * slope_sum[passed] - moment[passed])
+
+
+RC = Model("rc", _parameters, _heat_kwh, _thermostat, _endurance, _step, expected_power_kw=expected_power_kw)

@@ -1,0 +1,198 @@
+"""Lays devices out for the kernel, and reads their state back."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy import float32, int32, int64, uint8
+from numpy.typing import NDArray
+
+from vbflex.engine.devices import (
+    MAX_DWELL_MIN,
+    MAX_HOLD_OFF_MIN,
+    MAX_POWER_KW,
+    Devices,
+    Flags,
+    Floats,
+    Indices,
+    State,
+)
+from vbflex.engine.layout import (
+    END,
+    FIRST,
+    HAS_RELAYS,
+    HIDDEN,
+    LANES,
+    MODEL,
+    OWN,
+    TILE,
+    Packed,
+    Start,
+    Work,
+    aligned,
+)
+from vbflex.engine.models import MODELS
+from vbflex.engine.models.interface import Drawing, Model
+from vbflex.engine.models.rc import RC
+from vbflex.errors import InputError
+
+RELAY_STATE = ("thermostat_calls", "held_off_min")
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Where each device lies in the kernel's arrays."""
+
+    devices: Devices
+    tiles: NDArray[int64]
+    slot: Indices
+
+    @classmethod
+    def of(cls, devices: Devices) -> "Layout":
+        if (devices.rated_power_kw > MAX_POWER_KW).any() or (devices.min_dwell_min > MAX_DWELL_MIN).any():
+            raise InputError(
+                f"A device may have at most {MAX_POWER_KW:g} kW and {MAX_DWELL_MIN} minutes of dwell."
+            )
+        group = (2 * devices.ambient + devices.cools) * len(MODELS) + devices.model
+        edges = [*np.flatnonzero(np.diff(group, prepend=-1)), len(devices)]
+        has_relay = devices.cut | (devices.hold_off_min >= 1)
+        tiles, slot, first = [], np.empty(len(devices), int64), 0
+        for begin, end in pairwise(edges):
+            slot[begin:end] = np.arange(first, first + end - begin)
+            last = first + -(-(end - begin) // LANES) * LANES
+            sign, relays = 1 if devices.cools[begin] else -1, has_relay[begin:end].any()
+            kind = (devices.ambient[begin], sign, devices.model[begin], 0, 0, relays)
+            tiles += [(lo, min(lo + TILE, last), *kind) for lo in range(first, last, TILE)]
+            first = last
+        return cls(devices, np.array(tiles, int64).reshape(-1, HAS_RELAYS + 1), slot)
+
+    @property
+    def slots(self) -> int:
+        return int(self.tiles[-1, END]) if len(self.tiles) else 0
+
+    def models(self) -> Iterator[tuple[Model, Flags]]:
+        """Each model that the fleet has, and which devices are of it."""
+        return ((MODELS[number], self.devices.model == number) for number in np.unique(self.tiles[:, MODEL]))
+
+    def pack(self, drawing: Drawing, realistic: bool, varies: bool) -> tuple[Packed, Start]:
+        devices, count = self.devices, len(self.devices)
+        rate, storage = np.empty((2, count))
+        own, first_states = {}, {}
+        for model, members in self.models():
+            some = devices.where(members)
+            rate[members], storage[members], own[model] = model.parameters(some)
+            first_states[model] = model.first_states(some, drawing)
+        watts = np.round(devices.rated_power_kw * 1000).clip(min=1)
+        peak = np.array([model.peak_power for model in MODELS])[devices.model]
+        packed = Packed(
+            self.tiles,
+            rate=self._spread(rate, float32),
+            tau_min=self._spread(devices.time_constant_min, float32),
+            gain_c=self._spread(
+                devices.resistance_c_per_kw * devices.rated_power_kw * devices.cop, float32, 1
+            ),
+            band_c=self._spread(devices.half_band_c, float32, 1),
+            offset_c=self._spread(devices.sign * devices.setpoint_c, float32),
+            noise_c=self._spread(devices.noise_c_per_sqrt_min, float32),
+            storage_min_per_c=self._spread(storage, float32),
+            watts=self._spread(watts, int32),
+            dwell=self._spread(np.ceil(devices.min_dwell_min), uint8),
+            cut=self._spread(devices.cut, uint8),
+            hold_off=self._spread(np.floor(devices.hold_off_min).clip(max=MAX_HOLD_OFF_MIN), uint8),
+            own=self._blocks(OWN, own, 1, {model: model.padding for model in own})[0],
+            few_watts=int(min(20 * watts.mean(), 256 * watts.min())) if count else 0,
+            rounding_w=int((watts * peak)[devices.model != MODELS.index(RC)].max(initial=0) / 2),
+            # The paper has no such bound. Its method is kept, unless one step crosses half of a device's band.
+            bounded=realistic or bool((devices.pull_c_per_min >= devices.half_band_c).any()),
+        )
+
+        versions = max((len(states.is_on) for states in first_states.values()), default=1)
+        need_c, is_on = np.zeros((2, versions, self.slots), float32)
+        for model, members in self.models():
+            states, slots = first_states[model], self.slot[members]
+            need_c[:, slots] = devices.sign[members] * (states.temperature_c - devices.setpoint_c[members])
+            is_on[:, slots] = states.is_on
+        state = devices.state
+        rest = np.ceil(devices.min_dwell_min - np.nan_to_num(state.minutes_since_switch, nan=MAX_DWELL_MIN))
+        start = Start(
+            need_c,
+            is_on,
+            self._blocks(
+                HIDDEN, {model: states.hidden for model, states in first_states.items()}, versions, {}
+            ),
+            rest=self._spread(rest.clip(0, MAX_DWELL_MIN), uint8),
+            relay=self._relays(),
+            parameter_error=self._spread(devices.parameter_error, float32),
+            on_by_duty=realistic,
+            varies=varies or bool(devices.parameter_error.any()),
+        )
+        return packed, start
+
+    def temperatures_c(self, need_c: NDArray[float32]) -> np.ndarray:
+        """From [..., slot] to [..., device]."""
+        return np.asarray(self.devices.setpoint_c + self.devices.sign * need_c[..., self.slot])
+
+    def hidden_states(self, hidden: NDArray[float32]) -> dict[str, np.ndarray]:
+        """From [..., place in the blocks] to [..., device] by name, NaN for the devices of other models."""
+        found = {}
+        for model, members in self.models():
+            places = self._places(HIDDEN, self.slot[members], len(model.hidden))
+            for row, name in enumerate(model.hidden):
+                found[name] = np.full((*hidden.shape[:-1], len(members)), np.nan, float32)
+                found[name][..., members] = hidden[..., places + row * LANES]
+        return found
+
+    def state_of(self, work: Work) -> State:
+        rest, is_on = np.divmod(work.status[self.slot].astype(np.float64), 2)
+        unseen = {name: values.astype(np.float64) for name, values in self.hidden_states(work.hidden).items()}
+        if len(work.relay):
+            held_min, calls = np.divmod(work.relay[self.slot].astype(np.float64), 2)
+            unseen |= dict(zip(RELAY_STATE, (calls, held_min), strict=True))
+        return State(
+            self.temperatures_c(work.need_c), is_on, np.ceil(self.devices.min_dwell_min) - rest, unseen
+        )
+
+    def _spread(self, values: np.ndarray, dtype: type, padding: float = 0) -> np.ndarray:
+        out = aligned(self.slots, dtype)
+        out[:] = padding
+        out[self.slot] = values
+        return out
+
+    def _relays(self) -> NDArray[uint8]:
+        """A device that is found off past its band may have been held off for as long as it has rested."""
+        if not self.tiles[:, HAS_RELAYS].any():
+            return aligned(0, uint8)
+        state = self.devices.state
+        calls, held_min = (state.known(name) for name in RELAY_STATE)
+        rested_min = np.nan_to_num(state.minutes_since_switch, nan=MAX_HOLD_OFF_MIN) * (state.is_on != 1)
+        held_min = np.where(np.isnan(held_min), np.ceil(rested_min), held_min).clip(max=MAX_HOLD_OFF_MIN)
+        return self._spread(2 * held_min + (calls == 1), uint8)
+
+    def _places(self, column: int, slots: Indices, rows: int) -> Indices:
+        """Where the first row of each slot lies in an array of blocks."""
+        tile = np.searchsorted(self.tiles[:, END], slots, "right")
+        block, lane = np.divmod(slots - self.tiles[tile, FIRST], LANES)
+        return np.asarray(self.tiles[tile, column] + block * rows * LANES + lane)
+
+    def _blocks(
+        self,
+        column: int,
+        rows_of: dict[Model, Sequence[Floats]],
+        versions: int,
+        padding: dict[Model, float],
+    ) -> NDArray[float32]:
+        """[version, place]. It also notes in the tiles' `column` where the blocks of each begin."""
+        models = [MODELS[number] for number in self.tiles[:, MODEL]]
+        sizes = (self.tiles[:, END] - self.tiles[:, FIRST]) * np.array(
+            [len(rows_of[m]) for m in models], int64
+        )
+        self.tiles[:, column] = np.cumsum(sizes) - sizes
+        out: NDArray[float32] = aligned(versions * int(sizes.sum()), float32).reshape(versions, -1)
+        out[:] = np.repeat(np.array([padding.get(model, 0) for model in models], float32), sizes)
+        for model, members in self.models():
+            if rows := rows_of[model]:
+                places = self._places(column, self.slot[members], len(rows))
+                for row, values in enumerate(rows):
+                    out[:, places + row * LANES] = values
+        return out
