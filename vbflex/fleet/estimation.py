@@ -8,7 +8,7 @@ import numpy as np
 from vbflex.engine.devices import STEP_H, Devices, Floats, Indices
 from vbflex.engine.models import MODELS
 from vbflex.engine.models.house import HOUSE, air_heat_kw, sun_kw
-from vbflex.engine.models.tank import EARLIER_MIN, LOWEST_OVER_MIN, TANK
+from vbflex.engine.models.tank import EARLIER_MIN, LONGEST_REST_MIN, LOWEST_OVER_MIN, TANK
 from vbflex.fleet.habits import local_hour
 from vbflex.fleet.log import Log
 from vbflex.fleet.model import WATCHED, FleetModel
@@ -20,7 +20,7 @@ RECENT_MIN = 360  # older readings no longer matter
 _BLOCK_MIN = 5
 _LEAST_WATCH_MIN = 45
 _GAIN_MEMORY_MIN, _GAIN_MEMORY_READINGS = 20, 4  # whichever is longer
-_USUAL_EXTRA = 0.015  # of a pump's heat
+_USUAL_EXTRA = 0.01  # of a pump's heat
 _STALE_MIN = 20
 
 Estimates = dict[str, Floats]
@@ -59,6 +59,17 @@ def _tanks(devices: Devices, log: Log, _outdoor_c: Floats, _sun_w_m2: Floats, at
     earlier_c = before(EARLIER_MIN)
     clues = {"earlier_c": earlier_c, WATCHED: np.where(np.isnan(earlier_c), np.nan, log.step_min)}
     if log.step_min <= CLOSELY_WATCHED_MIN:
+        resting = log.is_on == 0
+        rested_min, watched = log.minutes_since_switch()[at], ~np.isnan(before(LONGEST_REST_MIN))
+        # A rest that began before the log did is only known to be long.
+        ended = (
+            log.is_on[
+                (at[:, None] - 1 - rested_min // log.step_min).astype(int).clip(min=0),
+                np.arange(len(devices)),
+            ]
+            == 1
+        )
+        clues["rested_min"] = np.where(ended | watched, rested_min * resting[at], np.nan)
         readings_c = [before(minutes) for minutes in range(log.step_min, LOWEST_OVER_MIN, log.step_min)]
         clues["lowest_c"] = np.fmin(np.min(readings_c, axis=0), before(0) + 0 * earlier_c)
     return clues

@@ -30,7 +30,8 @@ COLD_C = 40.0  # water that leaves the tank below this counts as cold
 FLOW_L_PER_MIN = 8.0
 DRAW_SIZES_L = (1.5, 6.0, 35.0, 110.0)  # a rinse, a sink, a shower and a bath; each varies by ±50%
 UPPER_SHARES = (0.22, 0.33, 0.45)  # thinnest where the cold water arrives first
-EARLIER_MIN, LOWEST_OVER_MIN = 15, 60  # of the clues `earlier_c` and `lowest_c`
+# Recent readings give three clues: the reading so long ago, the lowest of so long, and a rest of up to so long.
+EARLIER_MIN, LOWEST_OVER_MIN, LONGEST_REST_MIN = 15, 60, 345
 
 _LAYERS = ("below_c", "above_1_c", "above_2_c", "above_3_c")
 _BELOW, _ABOVE_1, _ABOVE_2, _ABOVE_3, _STILL_TO_DRAW = range(5)
@@ -38,7 +39,8 @@ _HIDDEN_ROWS = 5
 _BELOW_L, _SENSOR_L, _UPPER_L, _CONDUCTION_L, _SIZE_1, _SIZE_2, _SIZE_3, _MEAN_L, _CHANCE = range(9)
 _ROWS = _CHANCE + PROFILE_HOURS
 _THINNEST = 0.002  # of the tank
-_LIBRARY_TANKS, _WARM_UP_MIN, _LONGEST_RUN_MIN = 192, 360, 119
+_LIBRARY_TANKS, _LONGEST_RUN_MIN = 192, 119
+_WARM_UP_MIN = 1440  # the water below the element takes about so long to find its temperature
 
 
 def layer_volumes_l(devices: Devices) -> Floats:
@@ -70,7 +72,7 @@ def filled(tanks: Devices, mains_c: float) -> Devices:
     """Just after their thermostats have stopped them."""
     full_c, zeros = tanks.setpoint_c + tanks.half_band_c, np.zeros(len(tanks))
     unseen = dict.fromkeys(_LAYERS, full_c) | {
-        "below_c": np.minimum(mains_c, full_c),
+        "below_c": np.minimum((2 * mains_c + full_c) / 3, full_c),
         "still_to_draw_l": zeros,
     }
     return replace(tanks, state=State(full_c, zeros, zeros, unseen))
@@ -91,14 +93,7 @@ def _first_states(devices: Devices, drawing: Drawing) -> FirstStates:
         return FirstStates(state.temperature_c[None], state.is_on[None], [row[None] for row in given])
     hour, mains_c = (drawing.surroundings.at_first(name, devices.ambient) for name in ("hour", "mains_c"))
     others, other_hour = _library(devices, drawing)
-    clues = _clues(devices)
-    time_of_day = np.where(np.isnan(state.temperature_c), _clock_face(hour), np.nan)
-    chosen = lookalikes(
-        np.vstack([clues, time_of_day]).T,
-        np.vstack([_clues(others), _clock_face(other_hour)]).T,
-        drawing.versions,
-        drawing.rng,
-    )
+    chosen = lookalikes(_clues(devices, hour).T, _clues(others, other_hour).T, drawing.versions, drawing.rng)
 
     def copied(values: Floats) -> Floats:
         return values[chosen]
@@ -123,15 +118,11 @@ def _first_states(devices: Devices, drawing: Drawing) -> FirstStates:
 
 
 def _hottest_c(devices: Devices) -> Floats:
-    """A thermostat that looks once a minute lets a tank pass the top of its band."""
-    return devices.setpoint_c + devices.half_band_c + devices.pull_c_per_min
+    """A thermostat that looks once a minute lets a tank pass the top of its band, by less than this."""
+    return devices.setpoint_c + devices.half_band_c + 3 * devices.pull_c_per_min
 
 
-def _clock_face(hour: Floats) -> Floats:
-    return np.asarray(4 * np.array([np.cos(2 * np.pi * hour / HOURS), np.sin(2 * np.pi * hour / HOURS)]))
-
-
-def _clues(devices: Devices) -> Floats:
+def _clues(devices: Devices, hour: Floats) -> Floats:
     """[clue, device], scaled so that a difference of one matters about as much in each."""
     state, width_c = devices.state, 2 * devices.half_band_c
 
@@ -145,7 +136,10 @@ def _clues(devices: Devices) -> Floats:
             3 * np.log1p(state.minutes_since_switch.clip(max=_LONGEST_RUN_MIN)),
             4 * depth(state.known("earlier_c")),
             4 * depth(state.known("lowest_c")) * (state.is_on == 1),
+            state.known("rested_min").clip(max=LONGEST_REST_MIN) / 40,
             3 * np.log(devices.pull_c_per_min),
+            2 * np.cos(2 * np.pi * hour / HOURS),
+            2 * np.sin(2 * np.pi * hour / HOURS),
         ]
     )
 
@@ -166,7 +160,7 @@ def _library(devices: Devices, drawing: Drawing) -> tuple[Devices, Floats]:
     on = day.power_kw > 0
     switched_at = np.maximum.accumulate(np.where(np.diff(on, axis=0, prepend=False), minutes[:, None], 0))
     # Running tanks are few, and differ the most.
-    kept = (drawing.rng.random(on.shape) < np.where(on, 0.7, 0.07)) & (minutes >= _WARM_UP_MIN)[:, None]
+    kept = (drawing.rng.random(on.shape) < np.where(on, 0.5, 0.1)) & (minutes >= _WARM_UP_MIN)[:, None]
     minute, tank = np.nonzero(kept)
     reading_c = day.temperature_c
     seen = {name: values[minute, tank] for name, values in day.hidden.items()} | {
@@ -174,7 +168,7 @@ def _library(devices: Devices, drawing: Drawing) -> tuple[Devices, Floats]:
         "lowest_c": np.min([reading_c[minute - back, tank] for back in range(LOWEST_OVER_MIN)], axis=0),
     }
     is_on, rested_min = np.array([on[minute, tank], minute - switched_at[minute, tank]], np.float64)
-    state = State(reading_c[minute, tank], is_on, rested_min, seen)
+    state = State(reading_c[minute, tank], is_on, rested_min, seen | {"rested_min": rested_min * (1 - is_on)})
     return replace(replace(tanks, own={}).take(tank), state=state), hours[minute]
 
 

@@ -18,7 +18,6 @@ _FALL_OVER_MIN = 30
 _RESTING_FALLS_C = (0.15, 0.25, 0.45, 0.85, 1.65, 3.25)
 _PLUNGES_C = (1.05, 2.05, 4.05, 8.05, 16.05)
 _PLUNGE_OVER_MIN = 5
-_QUIET_SHARE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +28,7 @@ class Traits:
         counts: how often runs, depths and falls passed each of a series of sizes.
         occupancy: the share of its time that it spent in each range of depths, resting and running.
         quiet_fall_c: its fall in half an hour of rest, when nobody seems to draw.
+        last_rise_c: its rise just before a stop, when the element warms all the water above it.
         started_kwh, started_squares: the energy of its runs and the sum of their squares, by the hour of a daily
             profile in which they began.
         hours: how long each of those hours was seen.
@@ -37,6 +37,7 @@ class Traits:
     counts: Floats
     occupancy: Floats
     quiet_fall_c: Floats
+    last_rise_c: Floats
     started_kwh: Floats
     started_squares: Floats
     hours: Floats
@@ -68,8 +69,8 @@ class Traits:
         ]
         plunge_c = -np.diff(reading_c[:: max(_PLUNGE_OVER_MIN // step, 1)], axis=0)
         plunges = [(plunge_c > edge).sum(axis=0) for edge in _PLUNGES_C]
-        ordered_c = np.sort(fall_c, axis=0)
-        quiet = np.arange(len(starts))[:, None] < _QUIET_SHARE * (~np.isnan(fall_c)).sum(axis=0)
+        last = on[:-1] & off[1:]
+        last_rise_c = np.where(last, np.diff(reading_c, axis=0), np.nan)[last.any(axis=1)]
 
         tank, first = np.nonzero(np.diff(on.T, axis=1, prepend=False, append=False))
         tank, first, end = tank[::2], first[::2], first[1::2]
@@ -87,12 +88,16 @@ class Traits:
             parts = np.concatenate([values * (1 - share[first]), values * share[first]]) ** power
             return np.bincount(places, parts, count * PROFILE_HOURS).reshape(count, -1).astype(np.float64)
 
+        topping = running[:, :1] - running[:, 1:3]  # which is the room that a down bid sells
         minutes = (resting[:, :1] + running[:, :1]).clip(min=1)
         return cls(
             # A stay at some depth lasts about a quarter of an hour, which puts all counts on one scale.
-            np.column_stack([resting[:, 1:] / 60, running / 15, *runs, *falls, *plunges, *lasting]),
+            np.column_stack(
+                [resting[:, 1:] / 60, running / 15, topping / 3, *runs, *falls, *plunges, *lasting]
+            ),
             np.hstack([-np.diff(stays, axis=1, append=0) for stays in (resting, running)]) / minutes,
-            np.where(quiet, ordered_c, 0).sum(axis=0) / quiet.sum(axis=0).clip(min=1),
+            _mean_between(fall_c, 0, 0.5),
+            _mean_between(last_rise_c, 0.05, 0.75),
             by_hour(run_kwh, 1),
             by_hour(run_kwh, 2),
             ((on | off).T.astype(np.float32) @ weights).astype(np.float64) * step / 60,
@@ -101,3 +106,10 @@ class Traits:
     @property
     def days(self) -> Floats:
         return np.asarray(self.hours.sum(axis=1) / 24)
+
+
+def _mean_between(values: np.ndarray, low: float, high: float) -> Floats:
+    """The mean of each column between two of its quantiles, leaving out NaN. Zero where it has nothing."""
+    rank = (np.arange(len(values))[:, None] + 0.5) / (~np.isnan(values)).sum(axis=0).clip(min=1)
+    chosen = (rank >= low) & (rank <= high) & ~np.isnan(ordered := np.sort(values, axis=0))
+    return np.asarray(np.where(chosen, ordered, 0).sum(axis=0) / chosen.sum(axis=0).clip(min=1), np.float64)

@@ -38,6 +38,7 @@ _SIMULATED_TANKS, _SIMULATED_MIN, _WARM_UP_MIN = 192, 7 * 1440, 720
 _FEW_TANKS = 40  # whose own luck outweighs that of a smaller simulation
 _LEAST_QUALITY, _FEWEST_MIXED = 0.5, 0.15
 _MISFIT = 0.08  # that the model's simplicity leaves in any trait
+_SLOPE_WEIGHT = 4  # two slopes alone show how much water lies above the element, and how fast it cools
 _STEP = 0.2
 _MOST_STEPS, _PROFILE_PASSES = 10, 3
 _HEIGHTS = (0.04, 0.15, 0.35, 0.55, 0.75)
@@ -232,12 +233,17 @@ def _shaped_to(group: _Group, seen: Traits) -> _Group:
     days, shape = seen.days[distinct].sum(), np.zeros(len(_DOUBT))
     doubt = np.sqrt(1 / (per_day * days + 1) + _MISFIT**2)
     rare = max(1 / days, 0.01)
+    slopes_c = np.mean([seen.last_rise_c[sample], seen.quiet_fall_c[sample]], axis=1)
+    slope_doubts_c = 0.02 * np.abs(slopes_c) + group.step_min * group.resolution_c / np.sqrt(10 * days)
     tried = replace(group, profile=_profile(group.shaped(shape), seen, passes=1)).take(sample)
 
     def misfits(shape: Floats) -> Floats:
         simulated = tried.shaped(shape).simulated()
         ratio = (simulated.counts.sum(axis=0) / simulated.days.sum() + rare) / (per_day + rare)
-        return np.concatenate([np.log(ratio) / doubt, shape / _DOUBT])
+        off_c = np.mean([simulated.last_rise_c, simulated.quiet_fall_c], axis=1) - slopes_c
+        return np.concatenate(
+            [np.log(ratio) / doubt, np.repeat(off_c / slope_doubts_c, _SLOPE_WEIGHT), shape / _DOUBT]
+        )
 
     def slopes(shape: Floats) -> Floats:
         """Over steps that are large beside the simulation's chance."""

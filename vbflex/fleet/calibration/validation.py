@@ -27,6 +27,7 @@ FEWEST_DAYS, ENOUGH_DAYS = 2.5, 14  # a fortnight has two weekends
 _FOLDS = 3
 _MOST_DEVICES, _MOST_SNAPSHOTS = 500, 120  # of one kind; in one fold
 _FEWEST_CASES = 24
+_UNTESTED_ROOM = 0.03  # no telemetry shows the fleet driven to its limits
 _WORST_TRIAL_SD = 2  # a bid is sized on trials at least this far out
 _WATCH_MIN = 180
 _SOON, _LATER, _DAY_AHEAD = range(15, 61, PERIOD_MIN), range(75, 121, PERIOD_MIN), range(360, 720, PERIOD_MIN)
@@ -109,7 +110,10 @@ def validate(fleet: Fleet, subjects: Sequence[Subject], fits: Sequence[DeviceFit
         < _FEWEST_CASES
     ):
         return None
-    error = np.stack([_common_error(cases) for cases in by_row], axis=1)
+    untested = _UNTESTED_ROOM * any(
+        fit.model != "rc" for fit in fits
+    )  # an `rc` fit has its `parameter_error`
+    error = np.stack([_common_error(cases, untested) for cases in by_row], axis=1)
     return Validation(error, by_row[0], days, _more_days(by_row[0], Cases.joined(familiar), days))
 
 
@@ -135,11 +139,12 @@ def _weather(
     return air_c, sun_w_m2
 
 
-def _common_error(cases: Cases) -> Floats:
+def _common_error(cases: Cases, untested: float) -> Floats:
     """[quantity, block]: the standard deviation of the error that the devices' own luck does not explain.
 
     The trials have that luck already, and it shrinks as a fleet grows. What is left is taken not to. A bias widens
-    the error if it flatters a limit, and is left in as a margin if it does not.
+    the error if it flatters a limit, and is left in as a margin if it does not. `untested` is the relative
+    error of the room between the consumption and each limit.
     """
     block = (local_hour(cases.start_s) % HOURS * BLOCKS / HOURS).astype(np.int64)
     day = (cases.start_s - cases.start_s.min()).astype(np.int64) // DAY_S
@@ -153,6 +158,8 @@ def _common_error(cases: Cases) -> Floats:
     bias = errors.mean(axis=0)
     harmful = np.array([abs(bias[0]), max(bias[1], 0), max(-bias[2], 0)])
     variance = np.array([_by_block(excess, block, day) for excess in ((errors - bias) ** 2 - chance).T])
+    room = np.array([np.bincount(block, kw - consumed, BLOCKS) / count for kw in cases.predicted.T])
+    variance += (untested * room / scale) ** 2
     return np.asarray((np.sqrt(variance) + harmful[:, None] / _WORST_TRIAL_SD) * scale)
 
 
