@@ -39,6 +39,11 @@ def _text_bytes(column: pa.ChunkedArray) -> int:
 
 def _as_text(column: pa.ChunkedArray) -> pa.ChunkedArray:
     """Arrow writes a number with the digits that read back to it, so going through text loses nothing."""
+    if pa.types.is_timestamp(column.type) and len(
+        column
+    ):  # slow to spell, and telemetry repeats each many times
+        times = column.combine_chunks().dictionary_encode()
+        column = pa.chunked_array([times.dictionary.cast(pa.string()).take(times.indices)])
     try:
         return column.cast(pa.string()).fill_null("")
     except (pa.ArrowNotImplementedError, pa.ArrowInvalid):

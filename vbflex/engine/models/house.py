@@ -170,7 +170,7 @@ def _thermostat(devices: Packed, work: Work, tile: Tile) -> None:
 
 @compiled
 def _add_slopes(devices: Packed, work: Work, tile: Tile) -> None:
-    """Add to `work.scratch` how fast the need of each idle house would grow, in °C a minute."""
+    """Add to `work.scratch` how fast the need of each house would grow at rest, in °C a minute."""
     own, low_sun = devices.own, float32(_low_sun_w_m2(tile.sun_w_m2))
     before, after, share = profile_rows(tile.hour)
     lasting = float32(EXTRA_GAIN_HALF_LIFE_MIN / (EXTRA_GAIN_HALF_LIFE_MIN + tile.minute))
