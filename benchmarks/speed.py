@@ -22,6 +22,7 @@ from vbflex.engine.assumptions import PRESETS
 from vbflex.engine.simulator import Simulator, compile_kernel
 from vbflex.engine.threads import thread_count
 from vbflex.fleet.generate import generate_fleet
+from vbflex.fleet.life import lived
 from vbflex.fleet.writing import fleet_csv
 from vbflex.markets.obligations import Obligation
 from vbflex.markets.outlook import SiteWeather
@@ -63,9 +64,13 @@ class Bench:
         self.year = folder / "synthetic_year.csv"
         self.year.write_text("\n".join(["time(UTC),T2m", *rows, ""]))
 
-    def fleet_file(self, devices):
-        """Every device differs, and has a measured state."""
-        path = self.folder / f"fleet_{devices}.csv"
+    def fleet_file(self, devices, real=False):
+        """Every device differs, and has a measured state. A `real` fleet is half tanks and half houses."""
+        path = self.folder / f"fleet_{devices}_{real}.csv"
+        if real and not path.exists():
+            fleet = generate_fleet(0, 0, 0, tanks=devices // 2, houses=devices // 2, cooling=True)
+            fleet = lived(fleet, synthetic_madrid(), TR - 40 * MINUTE, 0, 0)[0]
+            path.write_bytes(fleet_csv(replace(fleet, measured_at=None)))
         if not path.exists():
             fleet, rng = (
                 generate_fleet(devices - 2 * (devices // 3), devices // 3, devices // 3, spread=0.2),
@@ -79,14 +84,14 @@ class Bench:
             path.write_bytes(fleet_csv(replace(fleet, devices=fleet.devices.assign(**state))))
         return path
 
-    def predict(self, devices, *arguments, **environment):
+    def predict(self, devices, *arguments, real=False, **environment):
         """Run the command as a whole process. Returns its peak memory in GB."""
         command = [
             sys.executable,
             "-m",
             "vbflex",
             "predict",
-            self.fleet_file(devices),
+            self.fleet_file(devices, real),
             "--weather",
             self.year,
             "--json",
@@ -180,6 +185,31 @@ class Bench:
             f"{peaks_gb[0]:.2f} GB at 100,000",
         )
 
+    def models(self):
+        period = ("--start", TR.isoformat(), "--lead", "40")
+        for devices, what, arguments in ((3000, "a day", DAY), (100_000, "one period", period)):
+            times_s, peaks_gb = [], []
+            for real in (False, True):
+                self.fleet_file(devices, real)
+                started = time.perf_counter()
+                peaks_gb.append(self.predict(devices, *arguments, real=real))
+                times_s.append(time.perf_counter() - started)
+            about = f"{what} for {devices:,} tanks and houses over rc"
+            verdict(
+                f"{about}, time",
+                times_s[1] / times_s[0],
+                4,
+                False,
+                f"{times_s[1]:.1f} s against {times_s[0]:.1f} s",
+            )
+            verdict(
+                f"{about}, memory",
+                peaks_gb[1] / peaks_gb[0],
+                2,
+                False,
+                f"{peaks_gb[1]:.2f} GB against {peaks_gb[0]:.2f} GB",
+            )
+
     def steps(self):
         sizer, trials = self.tr_case().sizer(TR, TR), np.arange(262)
         question, runner = (
@@ -210,7 +240,7 @@ class Bench:
 
 
 def main():
-    names = ("procedure", "day", "threads", "million", "steps", "first_start")
+    names = ("procedure", "day", "threads", "million", "models", "steps", "first_start")
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(names))
     parser.add_argument("--gridlabd", type=Path, help="GridLAB-D's Python, in an environment of its own")

@@ -46,11 +46,13 @@ def fitted(telemetry, **device):
 def test_the_real_tank_has_the_time_constant_of_its_standby_decay(reference_data):
     telemetry = tank_telemetry(reference_data)
     tank, warnings = fitted(telemetry, device_id="tank", kind="water_heater", rated_power_kw=0.4, cop=3.5)
-    assert tank.fit_status == "fitted"
+    assert (tank.fit_status, tank.model) == ("fitted", "tank")
     assert tank.resistance_c_per_kw * tank.capacitance_kwh_per_c == pytest.approx(98, rel=0.1)
     assert 0.11 < tank.capacitance_kwh_per_c < 0.44  # 50 gallons hold 0.22 kWh/°C, and the cop is a guess
     assert tank.setpoint_c + tank.half_band_c == pytest.approx(52, abs=0.5)
-    assert "hot-water draws" in warnings
+    gallons = pd.read_csv(reference_data / "devices" / TANK)["FlowRate(gal/min)"].sum()
+    assert 0.5 < tank.draws_l_per_day / (3.785 * gallons) < 1.5  # litres scale with that guess too
+    assert "Could not measure the error of 1 device" in warnings
 
 
 @pytest.mark.parametrize("mode", ["", "cool"])

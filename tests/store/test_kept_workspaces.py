@@ -49,3 +49,10 @@ def test_a_submitted_bid_is_computed_again_to_the_same_figure(copy):
     workspace = Workspace(copy)
     bid = [bid for bid in rows(workspace, Bid) if bid.submitted_at][-1]
     assert explain_bid(workspace, bid.id).guaranteed_kw == bid.guaranteed_kw > 0
+
+
+def test_a_bid_of_an_earlier_method_says_so_when_it_is_computed_again(cli, tmp_path):
+    workspace = Workspace(shutil.copytree(KEPT[0], tmp_path / "workspace"))
+    bid = [bid for bid in rows(workspace, Bid) if bid.submitted_at][-1]
+    shown = cli("bids", "show", bid.id, "--recompute", "--workspace", workspace.root).stdout
+    assert "The method has changed since this bid was made: no guarantee may exceed the energy" in shown

@@ -12,6 +12,7 @@ from vbflex.fleet.habits import surroundings_at
 from vbflex.fleet.kinds import is_cooling_season
 from vbflex.fleet.model import INDOORS, model_fleet
 from vbflex.fleet.snapshot import Fleet
+from vbflex.weather.climate import with_spells
 from vbflex.weather.series import Weather, temperatures_c
 from vbflex.weather.sun import sun_at
 
@@ -25,7 +26,10 @@ def lived(
     """The fleet as measured at `until`, and its readings of each minute of the `days` before, if any."""
     assumptions, logged = PRESETS["field"], days * 1440
     times_s = until.timestamp() + 60.0 * np.arange(-_WARM_UP_MIN - logged, 1)
-    outdoor_c, sun_w_m2 = temperatures_c(weather, times_s).round(1), sun_at(weather, times_s).round()
+    outdoor_c, sun_w_m2 = (
+        temperatures_c(with_spells(weather), times_s).round(1),
+        sun_at(weather, times_s).round(),
+    )
     around = surroundings_at(times_s, np.array([np.full(len(times_s), _INDOOR_C), outdoor_c]), sun_w_m2)
     model = model_fleet(fleet, assumptions, is_cooling_season(until), ())
     simulator = Simulator(Experiment(model.devices, around, 1, assumptions, (seed,)))

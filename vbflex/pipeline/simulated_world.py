@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 from datetime import datetime, timedelta
-from functools import cache
-from itertools import accumulate
 
 import numpy as np
 from sqlmodel import Session
@@ -23,12 +21,10 @@ from vbflex.store.bids import bids_starting
 from vbflex.store.series import last_observation_time, load_prices, save_observations, save_prices
 from vbflex.store.tables import Delivery
 from vbflex.times import MINUTE, PERIOD, floor_time, minutes_between
+from vbflex.weather.climate import with_spells
 from vbflex.weather.series import (
     HOUR_S,
-    HOURS_IN_YEAR,
     DatedSeries,
-    Floats,
-    TypicalYear,
     Weather,
     temperatures_c,
 )
@@ -38,7 +34,6 @@ SOURCE = "simulated"
 
 _HOUR = timedelta(hours=1)
 _LONGEST_IDLE_GAP = timedelta(hours=12)
-_SPELL_STEP_C, _SPELL_MEMORY = 0.55, 0.96
 _WARM_UP = timedelta(hours=1)
 
 
@@ -69,10 +64,7 @@ def true_weather(workspace: Workspace) -> list[Weather]:
     if settings.simulation.weather:
         return [weather_file(workspace, settings.simulation.weather)] * len(settings.sites)
     years = [configured_weather(workspace, site) for site in settings.sites]
-    return [
-        replace(y, temp_air_c=y.temp_air_c + _spells_c()) if isinstance(y, TypicalYear) and y.synthetic else y
-        for y in years
-    ]
+    return [with_spells(year) for year in years]
 
 
 def observe(
@@ -87,13 +79,6 @@ def observe(
         ghi_w_m2 = weather.sample_ghi(times_s[known]).round(1)
         readings = DatedSeries(times_s[known], readings_c[known], SOURCE, synthetic=True, ghi_w_m2=ghi_w_m2)
         save_observations(session, site, readings)
-
-
-@cache
-def _spells_c() -> Floats:
-    """A made-up anomaly for each hour of the year, which fades over about a day."""
-    steps_c = np.random.default_rng(0).normal(0, _SPELL_STEP_C, HOURS_IN_YEAR)
-    return np.array(list(accumulate(steps_c, lambda anomaly_c, step_c: _SPELL_MEMORY * anomaly_c + step_c)))
 
 
 def _last_state(session: Session, now: datetime) -> tuple[Fleet, datetime]:

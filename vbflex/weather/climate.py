@@ -2,17 +2,20 @@
 
 import tomllib
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 from importlib.resources import files
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
-from vbflex.weather.series import HOUR_S, HOURS_IN_YEAR, Floats, TypicalYear
+from vbflex.weather.series import HOUR_S, HOURS_IN_YEAR, Floats, TypicalYear, Weather
 from vbflex.weather.sun import usual_sun_w_m2
 
 _MONTH_DAYS = np.array([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 _WARMEST_AFTER_NOON_H = 3.0
+_SPELL_STEP_C, _SPELL_MEMORY = 0.55, 0.96
 
 
 @cache
@@ -38,6 +41,20 @@ def synthetic_madrid() -> TypicalYear:
     ghi_w_m2 = usual_sun_w_m2(hours_of_1970_s, (climate["latitude"], climate["longitude"]))
     temp_air_c.flags.writeable = ghi_w_m2.flags.writeable = False  # every caller shares them
     return TypicalYear(temp_air_c, "synthetic Madrid climate", synthetic=True, ghi_w_m2=ghi_w_m2)
+
+
+def with_spells(weather: Weather) -> Weather:
+    """A smooth synthetic climate with made-up warm and cold spells, for devices to live in. Other weather is kept."""
+    if isinstance(weather, TypicalYear) and weather.synthetic:
+        return replace(weather, temp_air_c=weather.temp_air_c + _spells_c())
+    return weather
+
+
+@cache
+def _spells_c() -> Floats:
+    """An anomaly for each hour of the year, which fades over about a day."""
+    steps_c = np.random.default_rng(0).normal(0, _SPELL_STEP_C, HOURS_IN_YEAR)
+    return np.array(list(accumulate(steps_c, lambda anomaly_c, step_c: _SPELL_MEMORY * anomaly_c + step_c)))
 
 
 def _daily(monthly_means: Sequence[float]) -> Floats:

@@ -15,7 +15,7 @@ from scipy.optimize import least_squares
 from scipy.special import expit, logit, softmax
 
 from vbflex.engine.assumptions import PRESETS
-from vbflex.engine.devices import WATER_KWH_PER_L_C, Floats, Indices
+from vbflex.engine.devices import WATER_KWH_PER_L_C, Flags, Floats, Indices
 from vbflex.engine.models.tank import TAP_C, filled
 from vbflex.engine.simulator import Experiment, Simulator
 from vbflex.engine.threads import side_by_side
@@ -102,6 +102,12 @@ class _Group:
     @property
     def mixed(self) -> bool:
         return bool(self.tanks["mixed"].all())
+
+    @property
+    def free(self) -> Flags:
+        """The numbers of a shape that have any effect on these tanks."""
+        layered, guessed = not self.mixed, not (self.mixed or self.tanks["volume_known"].all())
+        return np.array([layered] * 4 + [True] * 3 + [guessed, True])
 
     @property
     def kwh_per_l(self) -> float:
@@ -247,9 +253,10 @@ def _shaped_to(group: _Group, seen: Traits) -> _Group:
 
     def slopes(shape: Floats) -> Floats:
         """Over steps that are large beside the simulation's chance."""
-        steps = _STEP * _DOUBT.clip(max=1.5)
-        here, *moved = side_by_side(misfits, shape + steps * np.eye(len(shape) + 1, len(shape), -1))
-        return np.asarray((np.array(moved) - here).T / steps)
+        steps, found = _STEP * _DOUBT.clip(max=1.5), np.zeros((len(shape), len(per_day) + 2 * _SLOPE_WEIGHT))
+        here, *moved = side_by_side(misfits, [shape, *(shape + np.diag(steps)[group.free])])
+        found[group.free] = (np.array(moved) - here)[:, : -len(shape)] / steps[group.free, None]
+        return np.vstack([found.T, np.diag(1 / _DOUBT)])
 
     usual = logit(model_defaults("tank")["element_height"])
     starts = [
