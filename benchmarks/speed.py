@@ -57,12 +57,13 @@ class Bench:
     def __init__(self, folder):
         self.folder = folder
         hours = np.datetime64("2023-01-01T00") + np.arange(8760)
+        year = synthetic_madrid()
         rows = (
-            f"{hour.item():%Y%m%d:%H%M},{c:.2f}"
-            for hour, c in zip(hours, synthetic_madrid().temp_air_c, strict=True)
+            f"{hour.item():%Y%m%d:%H%M},{c:.2f},{sun:.0f}"
+            for hour, c, sun in zip(hours, year.temp_air_c, year.ghi_w_m2, strict=True)
         )
         self.year = folder / "synthetic_year.csv"
-        self.year.write_text("\n".join(["time(UTC),T2m", *rows, ""]))
+        self.year.write_text("\n".join(["time(UTC),T2m,G(h)", *rows, ""]))
 
     def fleet_file(self, devices, real=False):
         """Every device differs, and has a measured state. A `real` fleet is half tanks and half houses."""

@@ -38,15 +38,13 @@ def test_houses_get_their_envelope_air_mass_and_band():
     assert set(zip(fitted.model, fitted["mode"], fitted.fit_status, strict=True)) == {
         ("house", "heat", "fitted")
     }
-    for name, within in (
-        ("resistance_c_per_kw", 0.2),
-        ("mass_coupling_kw_per_c", 0.1),
-        ("mass_kwh_per_c", 0.3),
-    ):
-        assert (fitted[name] / truth[name]).median() == pytest.approx(1, abs=within), name
+    ratios = fitted.select_dtypes("number") / truth.select_dtypes("number")
+    assert ratios.resistance_c_per_kw.median() == pytest.approx(1, abs=0.2)
+    assert ratios.mass_coupling_kw_per_c.median() == pytest.approx(1, abs=0.1)
+    assert 1 / 1.5 < ratios.mass_kwh_per_c.median() < 1.5  # the step between the time constants tried
     for name in ("setpoint_c", "half_band_c"):
         assert fitted[name].to_numpy() == pytest.approx(truth[name], abs=0.06)
-    assert calibration.validations["heat_pump"].more_days >= 10
+    assert calibration.validations["heat_pump", "house"].more_days >= 10
     assert calibration.fleet.synthetic
 
 
@@ -69,6 +67,49 @@ def test_an_inverter_is_named_and_never_bid():
     assert available.tolist() == [True, False] + [True] * 10
 
 
+def test_an_inverter_that_idles_at_its_least_power_is_named_too():
+    truth, telemetry = houses(2)
+    extra_kw = 0.4 * np.sin(np.arange(len(telemetry)) / 200).clip(min=0) ** 12
+    idling = telemetry.assign(power_kw=(0.55 + extra_kw) * (telemetry.power_kw > 0))
+    assert set(fit(idling, truth[NAMEPLATE].assign(rated_power_kw=2))[1].fit_problem) == {"modulates"}
+
+
+def test_houses_read_hourly_are_not_bid_on_their_kinds_capacitance():
+    truth, telemetry = houses()
+    assert set(fit(telemetry[telemetry.time.dt.minute == 0], truth[NAMEPLATE])[1].fit_status) == {"unfitted"}
+
+
+def test_a_weather_file_of_another_site_is_refused():
+    truth, telemetry = houses(2)
+    with pytest.raises(
+        vbflex.InputError, match="has the sites bilbao, and the fleet has heat pumps in sevilla"
+    ):
+        calibrate(
+            upload(telemetry.head(99)),
+            upload(truth[NAMEPLATE].assign(site="Sevilla")),
+            weather={"Bilbao": synthetic_madrid()},
+        )
+
+
+@cache
+def tanks():
+    fleet, telemetry = lived(generate_fleet(0, 0, 0, tanks=6), synthetic_madrid(), END, 2, 0)
+    return fleet.devices[["device_id", "kind", "volume_l"]], telemetry
+
+
+def test_tanks_read_hourly_are_not_fitted_without_their_draws():
+    nameplates, telemetry = tanks()
+    assert set(fit(telemetry[telemetry.time.dt.minute == 0], nameplates)[1].fit_status) == {"unfitted"}
+
+
+def test_whole_degrees_and_a_row_with_a_wrong_year_leave_tanks_stratified():
+    nameplates, telemetry = tanks()
+    stray = telemetry.head(1).assign(time=END + pd.Timedelta(days=365))
+    _, fitted = fit(pd.concat([telemetry, stray]).round({"temperature_c": 0}), nameplates)
+    assert (fitted.fit_status == "fitted").all()
+    assert (fitted.thermostat_share < 0.5).all()
+
+
 def test_the_command_takes_weather_from_a_file_and_writes_its_report(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     truth, telemetry = houses()
@@ -82,10 +123,10 @@ def test_the_command_takes_weather_from_a_file_and_writes_its_report(cli, tmp_pa
     assert json.loads(cli(*command).stdout)["unfitted"] == 12
     printed = json.loads(cli(*command, "--weather", "w.csv").stdout)
     assert (printed["models"], printed["report"]) == ({"house": 12}, "fleet-fitted.html")
-    assert 0 < printed["held_out"]["heat_pump"]["baseline_error"] < 0.15
+    assert 0 < printed["held_out"][0]["baseline_error"] < 0.15
     page = (tmp_path / "fleet-fitted.html").read_text()
-    assert "Chart: Heat pumps: predicted and measured" in page
-    assert f"About {printed['held_out']['heat_pump']['more_days']} more would help" in page
+    assert "Chart: Heat pumps (house): predicted and measured" in page
+    assert f"About {printed['held_out'][0]['more_days']} more would help" in page
 
 
 def test_a_fleet_that_changes_from_day_to_day_gets_a_larger_error():
@@ -94,10 +135,12 @@ def test_a_fleet_that_changes_from_day_to_day_gets_a_larger_error():
         lived(
             Fleet.of(truth.assign(gains_kw=gains)), synthetic_madrid(), END - pd.Timedelta(days=day), 1, day
         )[1][:-1]
-        for day, gains in enumerate(("0", "1.2", "0.2", "0.9"))
+        for day, gains in enumerate(("0.1", "0.5", "0.2", "0.6"))
     ]
     moody = pd.concat(spells).drop_duplicates(["device_id", "time"])
-    calm, wild = (fit(t, truth[NAMEPLATE])[0].validations["heat_pump"].error for t in (steady, moody))
+    calm, wild = (
+        fit(t, truth[NAMEPLATE])[0].validations["heat_pump", "house"].error for t in (steady, moody)
+    )
     day_ahead = 2
     assert wild[0, day_ahead].mean() > 2 * calm[0, day_ahead].mean()
 

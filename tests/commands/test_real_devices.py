@@ -120,9 +120,31 @@ def test_a_tank_of_which_only_the_volume_is_known_consumes_what_the_building_cod
 
 
 def test_a_model_or_control_column_about_something_else_is_ignored_as_before():
-    fleet = fleet_from("device_id,kind,model,volume,control\na,water_heater,Elacell 80,big,wifi\n")
+    fleet = fleet_from("device_id,kind,model,volume,control\na,water_heater,Tank80,big,wifi\n")
     pd.testing.assert_frame_equal(fleet.devices, fleet_from("device_id,kind\na,water_heater\n").devices)
-    assert fleet.warnings == ("Ignored the columns 'model', 'volume', 'control'.",)
+    assert "all devices are taken to start on command" in fleet.warnings[0]
+    assert fleet.warnings[1] == "Ignored the columns 'model', 'volume', 'control'."
+
+
+def test_a_tanks_columns_on_a_row_without_that_model_are_named():
+    fleet = fleet_from("device_id,kind,model,volume_l\na,water_heater,,30\nb,water_heater,tank,80\n")
+    assert fleet.warnings == ("Ignored the tank's columns for 1 device (a) whose model is not tank.",)
+
+
+@pytest.mark.parametrize("lost", [["is_on"], ["is_on", "temperature_c"]])
+def test_tanks_of_unknown_state_consume_what_measured_ones_do(tanks, lost):
+    unknown = changed(tanks, minutes_since_switch=np.nan, **dict.fromkeys(lost, np.nan))
+    assert power(unknown).baseline_kw == pytest.approx(power(tanks).baseline_kw, rel=0.1)
+
+
+def test_one_large_idle_tank_does_not_loosen_the_guarantee(tanks):
+    def up_kw(rated_kw):
+        idle = tanks.devices.head(1).assign(
+            rated_power_kw=rated_kw, volume_l=5000, control="cut", is_on=0, setpoint_c=30
+        )
+        return power(Fleet.of(pd.concat([tanks.devices, idle]), MEASURED)).up_kw
+
+    assert up_kw(90) == pytest.approx(up_kw(1.5), rel=0.15)
 
 
 @pytest.mark.parametrize(
@@ -185,7 +207,7 @@ def test_telemetry_from_after_the_snapshot_is_not_used(draughty):
 
 def test_telemetry_that_ends_long_before_the_snapshot_is_named(draughty):
     notes = with_recent(draughty, lambda time: time <= MEASURED - 180 * MINUTE).attrs["notes"]
-    assert "lacks the last hour before 2026-01-14 08:00+01:00 for 200 devices" in " ".join(notes)
+    assert "What no sensor sees is drawn for 200 devices" in " ".join(notes)
 
 
 def test_a_generated_fleet_is_in_the_state_in_which_its_telemetry_ends(cli, tmp_path):

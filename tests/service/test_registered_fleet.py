@@ -95,6 +95,26 @@ def test_a_snapshot_cannot_make_an_unfitted_device_available(cli, workspace, tmp
     assert newest(workspace).devices.is_available.tolist() == [False, True]
 
 
+def test_a_registration_keeps_who_has_opted_out_and_the_season_of_its_fit(workspace):
+    fitted = b"device_id,kind,mode,fit_season,is_available\na,heat_pump,heat,heat,\nb,fridge,,,false\n"
+    assert (
+        "No snapshot can bring back 1 device (b)"
+        in register_fleet(workspace, Upload("f.csv", fitted), RUN_AT).warnings[0]
+    )
+    snapshot = import_snapshot(workspace, Upload("state.csv", b"device_id,cop\na,3\nb,3\n"), RUN_AT)
+    assert snapshot.available_devices == 1
+    assert "holds only for heating" in " ".join(snapshot.warnings)
+    assert "The registered parameters apply" in " ".join(snapshot.warnings)
+
+
+def test_a_run_notes_the_cold_water_that_holding_off_costs(workspace):
+    register_fleet(
+        workspace, Upload("f.csv", fleet_csv(Fleet.of(FLEET.devices.assign(hold_off_min=15)))), RUN_AT
+    )
+    feed(workspace, life(), [0])
+    assert "more are drawn below 40 °C" in " ".join(bid_at(workspace, RUN_AT).notes)
+
+
 def test_earlier_snapshots_give_the_mass_and_a_bid_is_computed_again_without_them(workspace):
     feed(workspace, life(), range(-8, 1))
     houses = newest(workspace).devices.query("model == 'house'")

@@ -64,10 +64,16 @@ def calibrate(
     totals = {name: sum(figures[name] or 0 for figures in kinds.values()) for name in ("devices", *_STATUSES)}
     models = Counter(fit.model for fit in calibration.fits if fit.parameters)
     if json:
-        held_out = {
-            kind: {"days": round(v.days, 1), "more_days": v.more_days, "baseline_error": v.baseline_error}
-            for kind, v in calibration.validations.items()
-        }
+        held_out = [
+            {
+                "kind": kind,
+                "model": model,
+                "days": round(v.days, 1),
+                "more_days": v.more_days,
+                "baseline_error": v.baseline_error,
+            }
+            for (kind, model), v in calibration.validations.items()
+        ]
         about = {"assumed": "cop", "out": str(out), "report": str(report), "warnings": calibration.warnings}
         print_json(totals | {"kinds": kinds, "models": models, "held_out": held_out} | about)
         return

@@ -64,7 +64,6 @@ def predict(
     from vbflex.engine.confidence import trials_and_failures
     from vbflex.markets.comfort import cold_water
     from vbflex.pipeline.prediction import period_starts
-    from vbflex.times import local_text
 
     prediction, first = _prediction(
         fleet, start, lead, weather, outdoor, indoor, observed, recent, preset, seed
@@ -85,11 +84,7 @@ def predict(
         )
     deepest, its_outlook = max(rows, key=lambda row: row[0].up_kw)
     if cold := cold_water(its_outlook, deepest.start, deepest.up_kw):
-        notes.append(
-            f"Tanks may be held off past their bands. If all {deepest.up_kw:,.0f} kW up are called at "
-            f"{local_text(cold.start)}, about {cold.extra_l:,.0f} L more are drawn below 40 °C in the next four "
-            f"hours, beside the usual {cold.usual_l:,.0f} L."
-        )
+        notes.append(cold.note)
     trials, source = trials_and_failures(prediction.assumptions)[0], outlook.weather_source
     if json:
         print_json(

@@ -85,6 +85,7 @@ class Layout:
             first_states[model] = model.first_states(some, drawing)
         watts = np.round(devices.rated_power_kw * 1000).clip(min=1)
         peak = np.array([model.peak_power for model in MODELS])[devices.model]
+        peak_w = (watts * peak)[devices.model != MODELS.index(RC)]
         packed = Packed(
             self.tiles,
             rate=self._spread(rate, float32),
@@ -102,7 +103,7 @@ class Layout:
             hold_off=self._spread(np.floor(devices.hold_off_min).clip(max=MAX_HOLD_OFF_MIN), uint8),
             own=self._blocks(OWN, own, 1, {model: model.padding for model in own})[0],
             few_watts=int(min(20 * watts.mean(), 256 * watts.min())) if count else 0,
-            rounding_w=int((watts * peak)[devices.model != MODELS.index(RC)].max(initial=0) / 2),
+            rounding_w=int(min(peak_w.max(), 2 * np.median(peak_w)) / 2) if len(peak_w) else 0,
             # The paper has no such bound. Its method is kept, unless one step crosses half of a device's band.
             bounded=realistic or bool((devices.pull_c_per_min >= devices.half_band_c).any()),
         )

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from vbflex.fleet.kinds import KIND_OF_MODEL, KINDS, MODES
 from vbflex.fleet.lists import LIST_LENGTHS, distinct_lists
+from vbflex.fleet.snapshot import MODEL_PARAMETERS
 from vbflex.tables import Table
 from vbflex.tables.problems import counted, listed, refusal, shown
 
@@ -84,6 +85,17 @@ def leave_out_unfitted(table: Table) -> None:
     if (unfitted := available & (table.frame["fit_status"].str.lower() == "unfitted").to_numpy(bool)).any():
         table.notes.append(f"Left out {named(table, unfitted)} that could not be fitted.")
         table.frame["is_available"] = (available & ~unfitted).astype(float)
+
+
+def note_unused_cells(table: Table) -> None:
+    """Calibration has chosen the model of a fitted device, and leaves its volume in place."""
+    if "model" in table and "fit_status" not in table:
+        for model, names in MODEL_PARAMETERS.items():
+            stated = table.frame.filter(names).notna().any(axis=1) & (table.frame["model"] != model)
+            if stated.any():
+                table.notes.append(
+                    f"Ignored the {model}'s columns for {named(table, stated.to_numpy())} whose model is not {model}."
+                )
 
 
 def named(table: Table, rows: Mask) -> str:

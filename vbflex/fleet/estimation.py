@@ -30,6 +30,8 @@ def estimated(model: FleetModel, log: Log, sites: Sequence[tuple[Floats, Floats]
     """The snapshot with its unseen states, from a log that ends at it. Each site has its temperature and sun."""
     outdoor_c, sun_w_m2 = np.array([np.full((2, len(log.duty)), np.nan), *sites]).transpose(1, 0, 2)
     found = estimate(model.devices, log, outdoor_c, sun_w_m2, np.array([len(log.duty) - 1]))
+    if WATCHED in found:
+        found[WATCHED][:, np.isnan(model.devices.state.temperature_c + model.devices.state.is_on)] = np.nan
     # Rounding hides the last bits, in which one machine's mathematics differs from another's.
     return model.knowing({name: values[0].round(4) for name, values in found.items()})
 

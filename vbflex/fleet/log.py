@@ -111,9 +111,13 @@ class Log:
 
 def whole_log(readings: Sequence[Readings], rated_kw: Floats) -> Log:
     """The last weeks of these readings, from a quarter-hour on."""
-    step_min, end_min = step_for(readings), max(own.minute[-1] for own in readings)
-    first_min = max(min(own.minute[0] for own in readings), end_min - LONGEST_LOG_MIN) // 15 * 15
+    step_min, (first_min, end_min) = step_for(readings), log_span_min(readings)
     return Log.of(readings, rated_kw, first_min, step_min, int((end_min - first_min) // step_min) + 1)
+
+
+def log_span_min(readings: Sequence[Readings]) -> tuple[float, float]:
+    end_min = max(own.minute[-1] for own in readings)
+    return max(min(own.minute[0] for own in readings), end_min - LONGEST_LOG_MIN) // 15 * 15, end_min
 
 
 def step_for(readings: Sequence[Readings | None]) -> int:

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 import pyarrow.compute as pc
 
 from vbflex.fleet.calibration.season import check_fitted_season
-from vbflex.fleet.checks import check_devices, leave_out_unfitted
+from vbflex.fleet.checks import check_devices, leave_out_unfitted, note_unused_cells
 from vbflex.fleet.columns import FLEET_COLUMNS, MODEL_COLUMNS
 from vbflex.fleet.snapshot import Fleet
 from vbflex.fleet.state import check_state, set_aside_outliers, settle_time
@@ -42,6 +42,7 @@ def snapshot_of(table: Table, now: datetime | None) -> Fleet:
     """The fleet in a checked table, less the devices that cannot be bid."""
     measured_at = settle_time(table)
     leave_out_unfitted(table)
+    note_unused_cells(table)
     set_aside_outliers(table)
     check_fitted_season(table, measured_at or now)
     synthetic = bool((table.numbers("synthetic") == 1).any())
@@ -53,9 +54,11 @@ def read_fleet_table(
 ) -> Table:
     """With `nameplates`, a volume counts even where no model is named."""
     sheet = open_sheet(source, (*FLEET_COLUMNS, *MODEL_COLUMNS))
-    columns = [
-        column for column in FLEET_COLUMNS if column.name != "control" or not _is_foreign(sheet, column)
-    ]
+    columns = [c for c in FLEET_COLUMNS if c.name != "control" or not _is_foreign(sheet, c)]
+    if len(columns) < len(FLEET_COLUMNS):
+        sheet.notes.append(
+            "control says neither full nor cut, so all devices are taken to start on command. For relays, write cut."
+        )
     model, volume = MODEL_COLUMNS[:2]
     if Headers([model]).score(sheet.header) and not _is_foreign(sheet, model):
         columns += MODEL_COLUMNS
@@ -70,5 +73,6 @@ def _is_foreign(sheet: Sheet, column: Column) -> bool:
     for title, cells in zip(sheet.header, sheet.cells, strict=True):
         if Headers([column]).match(title):
             words = [squash(word) for word in pc.unique(cells)[:_WORDS_LOOKED_AT].to_pylist() if word]
-            return bool(words) and not any(difflib.get_close_matches(word, ours, 1, 0.75) for word in words)
+            slips = (word.isalpha() and difflib.get_close_matches(word, ours, 1, 0.75) for word in words)
+            return not (set(words) & set(ours) or all(slips))
     return False

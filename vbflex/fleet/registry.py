@@ -8,18 +8,24 @@ import numpy as np
 import pandas as pd
 
 from vbflex.fleet.checks import check_devices, named
-from vbflex.fleet.columns import DEVICE_ID, STATE_COLUMNS
+from vbflex.fleet.columns import DEVICE_ID, FLEET_COLUMNS, MODEL_COLUMNS, STATE_COLUMNS
 from vbflex.fleet.reading import read_fleet_table, snapshot_of
 from vbflex.fleet.snapshot import STATE, Fleet
 from vbflex.fleet.state import check_state
-from vbflex.tables import Source, Table, read_table
+from vbflex.tables import Source, Table
+from vbflex.tables.columns import Headers
 from vbflex.tables.problems import counted, listed, refusal, shown
+from vbflex.tables.reading import open_sheet, read_sheet
 
 
 def read_parameters(source: Source, *, zone: ZoneInfo, now: datetime) -> Fleet:
-    """A fleet file without its state. Only a device that was not fitted stays unavailable for good."""
+    """A fleet file without its state."""
     table = read_fleet_table(source, check_devices, zone)
-    table.frame = table.frame.drop(columns=[*STATE, "is_available", "measured_at"], errors="ignore")
+    table.frame = table.frame.drop(columns=[*STATE, "measured_at"], errors="ignore")
+    if (out := table.numbers("is_available") == 0).any():
+        table.notes.append(
+            f"No snapshot can bring back {named(table, out)} that this file marks unavailable."
+        )
     return snapshot_of(table, now)
 
 
@@ -34,7 +40,16 @@ def read_registered(source: Source, registered: Fleet, *, zone: ZoneInfo, now: d
         table.drop_repeats(["device_id"], lambda row: f"device_id {shown(ids.iloc[row])}")
         check_state(table, now)
 
-    table = read_table(source, (DEVICE_ID, *STATE_COLUMNS), zone=zone, check=check)
+    columns = (DEVICE_ID, *STATE_COLUMNS)
+    sheet = open_sheet(source, columns)
+    has_parameters = Headers(
+        [c for c in (*FLEET_COLUMNS, *MODEL_COLUMNS) if c not in columns and c.name != "kind"]
+    ).score(sheet.header)
+    table = read_sheet(sheet, columns, zone=zone, check=check)
+    if has_parameters:
+        table.notes.append(
+            "The registered parameters apply, not this file's. To change them, use `vbflex fleet register`."
+        )
     devices = registered.devices.drop(columns=list(STATE))
     places = pd.Index(devices["device_id"]).get_indexer(table.frame["device_id"])
     if (places < 0).all():

@@ -37,13 +37,13 @@ MODEL_PARAMETERS = {
     ),
 }
 OPTIONAL_COLUMNS = (
-    *("model", "control", "hold_off_min"),
+    *("model", "control", "hold_off_min", "fit_season"),
     *(name for names in MODEL_PARAMETERS.values() for name in names),
     *ERROR_COLUMNS,
 )
 UNSEEN = "unseen_"  # begins the name of a state that is estimated or simulated, and is in no file
 
-_CATEGORIES = {"kind": KINDS, "mode": MODES, "model": MODELS, "control": CONTROLS}
+_CATEGORIES = {"kind": KINDS, "mode": MODES, "model": MODELS, "control": CONTROLS, "fit_season": MODES}
 
 
 @dataclass(frozen=True, eq=False)

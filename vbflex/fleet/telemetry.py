@@ -42,6 +42,7 @@ _READINGS_C = {"fridge": (-100.0, 30.0), "water_heater": (1.0, 100.0), "heat_pum
 _AMBIENTS_C = (-60.0, 55.0)
 _MOST_TIMES_RATED = 50
 _WEATHER_WITNESSES = 100
+_STRAY_AFTER_MIN, _STRAY_SHARE = 14 * 1440, 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +65,12 @@ class Readings:
         """The thermometer's smallest step, from a hundredth of a degree to a whole one."""
         moves_c = np.abs(np.diff(self.temperature_c))
         return max(round(float(np.min(moves_c, where=moves_c > 1e-3, initial=1)), 3), 0.01)
+
+    def without_strays(self) -> "Readings":
+        """Less the few readings that a wrong clock has put weeks before or after all the others."""
+        spell = np.cumsum(np.diff(self.minute, prepend=self.minute[0]) > _STRAY_AFTER_MIN)
+        counts = np.bincount(spell)
+        return self.take(counts[spell] >= _STRAY_SHARE * counts.max()) if len(counts) > 1 else self
 
     def take(self, rows: Flags) -> "Readings":
         return Readings(*(getattr(self, column.name)[rows] for column in fields(self)))

@@ -11,7 +11,7 @@ from vbflex.engine.simulator import Experiment, Simulator, targets_w
 from vbflex.engine.threads import side_by_side
 from vbflex.markets.outlook import DELIVERY_STREAM, Outlook, site_surroundings
 from vbflex.markets.tracking import REBOUND_MIN
-from vbflex.times import PERIOD_MIN
+from vbflex.times import PERIOD_MIN, local_text
 
 _SIMULATED_TANKS, _MOST_TRIALS = 30_000, 64
 
@@ -21,8 +21,17 @@ class ColdWater:
     """Litres drawn below 40 °C, from the start of a period until its rebound has passed."""
 
     start: datetime
-    extra_l: float  # if the up power is called in full
+    up_kw: float
+    extra_l: float  # if that power is called in full
     usual_l: float  # if it is not
+
+    @property
+    def note(self) -> str:
+        return (
+            f"Tanks may be held off past their bands. If all {self.up_kw:,.0f} kW up are called at "
+            f"{local_text(self.start)}, about {self.extra_l:,.0f} L more are drawn below 40 °C in the next four "
+            f"hours, beside the usual {self.usual_l:,.0f} L."
+        )
 
 
 def cold_water(outlook: Outlook, start: datetime, up_kw: float) -> ColdWater | None:
@@ -50,4 +59,4 @@ def cold_water(outlook: Outlook, start: datetime, up_kw: float) -> ColdWater | N
         return [float(run.cold_water_l[first:].sum()) for run in runs]
 
     called_l, usual_l = np.mean(side_by_side(litres, range(trials)), axis=0)
-    return ColdWater(start, round(max(float(called_l - usual_l), 0.0), 1), round(float(usual_l), 1))
+    return ColdWater(start, up_kw, round(max(float(called_l - usual_l), 0.0), 1), round(float(usual_l), 1))

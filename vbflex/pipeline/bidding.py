@@ -11,6 +11,7 @@ from vbflex.engine.confidence import trials_and_failures
 from vbflex.engine.simulator import Backend, on_this_machine
 from vbflex.fleet.doubts import doubts
 from vbflex.markets.calendar import Deadline
+from vbflex.markets.comfort import cold_water
 from vbflex.markets.obligations import Obligation
 from vbflex.markets.outlook import Outlook
 from vbflex.markets.planning import Brief, Sized, plan
@@ -152,12 +153,16 @@ def size_bids(
         sized = plan(sizer, brief, evidence.standing, progress)
     planned = [obligation for one in sized if (obligation := one.reserved(brief)).volume_kw]
     drafts = [_draft(one, outlook, [*evidence.standing, *planned], share) for one in sized]
+    up = [
+        (one.guaranteed_kw, one.candidate.start) for one in sized if one.candidate.direction is Direction.UP
+    ]
+    cold = cold_water(outlook, max(up)[1], max(up)[0]) if up else None
     return Sizes(
         drafts,
         evidence.model_copy(
             update={"rules": rules, "share": share, "planned": planned, "lapses": sizer.lapses}
         ),
-        [*weather.notes, *doubts(fleet, evidence.assumptions)],
+        [*weather.notes, *doubts(fleet, evidence.assumptions), *([cold.note] if cold else [])],
     )
 
 

@@ -14,7 +14,6 @@ from vbflex.fleet.model import model_fleet
 from vbflex.markets.obligations import Obligation
 from vbflex.markets.outlook import Outlook
 from vbflex.markets.terms import Direction
-from vbflex.markets.tracking import REBOUND_MIN
 from vbflex.pipeline.alerts import report
 from vbflex.pipeline.history import recent_snapshots
 from vbflex.pipeline.sites import gather_weather
@@ -35,7 +34,7 @@ _ALLOWED_SD = 2.8  # about as far out as the worst of the trials that size a bid
 def check_drift(workspace: Workspace, now: datetime) -> None:
     """Alert if the last three snapshots all lie beyond the trials from an earlier one, on the same side.
 
-    It waits while the fleet is activated or ringing, since the baseline is then not what it should consume.
+    It waits while an activation lies between them. The rebound of an earlier one is in the snapshot.
     """
     settings = workspace.settings
     with workspace.database.reading() as session:
@@ -45,7 +44,7 @@ def check_drift(workspace: Workspace, now: datetime) -> None:
         earlier = recent_snapshots(session, newest.measured_at, _LOOK_BACK_PERIODS)
         judged = [*earlier, newest][-_IN_A_ROW:]
         origins = [row for row in earlier if row.measured_at <= judged[0].measured_at - _LEAD + 5 * MINUTE]
-        if not origins or activations_between(session, origins[-1].measured_at - REBOUND_MIN * MINUTE, now):
+        if not origins or activations_between(session, origins[-1].measured_at, now):
             return
         origin = origins[-1]
         fleet = load_fleet(session, origin)

@@ -213,10 +213,13 @@ class Prediction:
 def _unwatched(fleet: Fleet, origin: datetime) -> list[str]:
     needs = fleet.devices["is_available"].to_numpy() & ~fleet.of_model("rc")
     count = int((needs & np.isnan(fleet.stated(UNSEEN + WATCHED))).sum())
-    lack = (
-        f"The recent telemetry lacks the last hour before {local_text(origin)} for {counted(count, 'device')}"
-    )
-    return [f"{lack}, so what no sensor sees of them is drawn."] if count else []
+    if not count:
+        return []
+    return [
+        f"What no sensor sees is drawn for {counted(count, 'device')}. To estimate it, the snapshot needs their "
+        f"state, and the recent telemetry their readings of the hour before {local_text(origin)}, with "
+        "ambient_c for a house."
+    ]
 
 
 def period_starts(start: datetime, periods: int) -> list[datetime]:

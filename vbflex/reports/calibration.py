@@ -28,7 +28,7 @@ _QUANTITIES = ("consumption", "lower limit (up bids)", "upper limit (down bids)"
 def verdicts(calibration: Calibration) -> list[str]:
     """A line for each kind whose error was measured."""
     lines = []
-    for kind, found in calibration.validations.items():
+    for (kind, model), found in calibration.validations.items():
         error = (
             ""
             if found.baseline_error is None
@@ -36,7 +36,7 @@ def verdicts(calibration: Calibration) -> list[str]:
         )
         advice = f"About {found.more_days} more would help." if found.more_days else "More would help little."
         lines.append(
-            f"{_plural(kind).capitalize()}: on held-out days {error}the limits by {found.error[1:, 0].mean():.1%} of "
+            f"{_title(kind, model)}: on held-out days {error}the limits by {found.error[1:, 0].mean():.1%} of "
             f"the rated power beyond chance. The telemetry has {found.days:.0f} days. {advice}"
         )
     return lines
@@ -62,18 +62,20 @@ def calibration_report(calibration: Calibration) -> bytes:
         + f" {borrowed:,} leaned mainly on the fleet's telemetry." * bool(borrowed)
     )
     sections = [Section("Devices", about, table=table)]
-    for kind, found in calibration.validations.items():
-        chosen = (devices["kind"] == kind).to_numpy() & [bool(fit.parameters) for fit in calibration.fits]
+    for (kind, model), found in calibration.validations.items():
+        chosen = (devices["kind"] == kind).to_numpy() & [
+            bool(fit.parameters) and fit.model == model for fit in calibration.fits
+        ]
         rated_kw = float(devices["rated_power_kw"][chosen].sum())
         sections += [
             Section(
-                f"{_plural(kind).capitalize()}: predicted and measured",
+                f"{_title(kind, model)}: predicted and measured",
                 "Each third of the telemetry is predicted by a fit to the rest, 15 to 60 minutes ahead and in the "
                 "weather that came. The devices' own luck is part of the difference, and shrinks in a larger fleet.",
                 _consumption_chart(found, rated_kw),
             ),
             Section(
-                f"{_plural(kind).capitalize()}: the error that the trials draw",
+                f"{_title(kind, model)}: the error that the trials draw",
                 f"Standard deviations in % of the rated power, which is {rated_kw:,.0f} kW, by local time of day. "
                 "The devices' own luck has been taken out, and what is left does not average away.",
                 table=_error_table(found),
@@ -90,8 +92,8 @@ def calibration_report(calibration: Calibration) -> bytes:
     )
 
 
-def _plural(kind: str) -> str:
-    return f"{kind.replace('_', ' ')}s"
+def _title(kind: str, model: str) -> str:
+    return f"{kind.replace('_', ' ').capitalize()}s ({model})"
 
 
 def _consumption_chart(found: Validation, rated_kw: float) -> Figure:

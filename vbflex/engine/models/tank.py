@@ -11,7 +11,7 @@ from numpy import float32, int32, uint8, uint32, uint64
 
 from vbflex.engine import noise
 from vbflex.engine.compiler import compiled, inlined
-from vbflex.engine.devices import STEP_H, WATER_KWH_PER_L_C, Devices, Floats, State
+from vbflex.engine.devices import STEP_H, WATER_KWH_PER_L_C, Devices, Flags, Floats, State
 from vbflex.engine.layout import LANES, Packed, Tile, Work
 from vbflex.engine.models.interface import (
     Drawing,
@@ -40,6 +40,7 @@ _BELOW_L, _SENSOR_L, _UPPER_L, _CONDUCTION_L, _SIZE_1, _SIZE_2, _SIZE_3, _MEAN_L
 _ROWS = _CHANCE + PROFILE_HOURS
 _THINNEST = 0.002  # of the tank
 _LIBRARY_TANKS, _LONGEST_RUN_MIN = 192, 119
+_RUNNING_KEPT, _RESTING_KEPT = 0.5, 0.1
 _WARM_UP_MIN = 1440  # the water below the element takes about so long to find its temperature
 
 
@@ -92,8 +93,10 @@ def _first_states(devices: Devices, drawing: Drawing) -> FirstStates:
     if not unknown.any():
         return FirstStates(state.temperature_c[None], state.is_on[None], [row[None] for row in given])
     hour, mains_c = (drawing.surroundings.at_first(name, devices.ambient) for name in ("hour", "mains_c"))
-    others, other_hour = _library(devices, drawing)
-    chosen = lookalikes(_clues(devices, hour).T, _clues(others, other_hour).T, drawing.versions, drawing.rng)
+    others, other_hour, fair = _library(devices, drawing)
+    chosen = lookalikes(
+        _clues(devices, hour).T, _clues(others, other_hour).T, fair, drawing.versions, drawing.rng
+    )
 
     def copied(values: Floats) -> Floats:
         return values[chosen]
@@ -144,8 +147,8 @@ def _clues(devices: Devices, hour: Floats) -> Floats:
     )
 
 
-def _library(devices: Devices, drawing: Drawing) -> tuple[Devices, Floats]:
-    """Many moments of a day in the life of tanks like these, and the hour of each."""
+def _library(devices: Devices, drawing: Drawing) -> tuple[Devices, Floats, Flags]:
+    """Many moments of a day in the life of tanks like these, the hour of each, and which are a fair sample."""
     tanks = devices.take(np.linspace(0, len(devices) - 1, _LIBRARY_TANKS).round().astype(np.int64))
     air_c, hour, mains_c = (
         drawing.surroundings.at_first(name, tanks.ambient) for name in ("air_c", "hour", "mains_c")
@@ -160,7 +163,8 @@ def _library(devices: Devices, drawing: Drawing) -> tuple[Devices, Floats]:
     on = day.power_kw > 0
     switched_at = np.maximum.accumulate(np.where(np.diff(on, axis=0, prepend=False), minutes[:, None], 0))
     # Running tanks are few, and differ the most.
-    kept = (drawing.rng.random(on.shape) < np.where(on, 0.5, 0.1)) & (minutes >= _WARM_UP_MIN)[:, None]
+    luck = drawing.rng.random(on.shape)
+    kept = (luck < np.where(on, _RUNNING_KEPT, _RESTING_KEPT)) & (minutes >= _WARM_UP_MIN)[:, None]
     minute, tank = np.nonzero(kept)
     reading_c = day.temperature_c
     seen = {name: values[minute, tank] for name, values in day.hidden.items()} | {
@@ -169,7 +173,11 @@ def _library(devices: Devices, drawing: Drawing) -> tuple[Devices, Floats]:
     }
     is_on, rested_min = np.array([on[minute, tank], minute - switched_at[minute, tank]], np.float64)
     state = State(reading_c[minute, tank], is_on, rested_min, seen | {"rested_min": rested_min * (1 - is_on)})
-    return replace(replace(tanks, own={}).take(tank), state=state), hours[minute]
+    return (
+        replace(replace(tanks, own={}).take(tank), state=state),
+        hours[minute],
+        luck[minute, tank] < _RESTING_KEPT,
+    )
 
 
 @compiled

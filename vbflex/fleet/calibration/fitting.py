@@ -14,7 +14,7 @@ from vbflex.fleet.calibration.steps import ASSUMED_INDOOR_C
 from vbflex.fleet.calibration.validation import FEWEST_DAYS, Validation, validate
 from vbflex.fleet.calibration.weather import SiteWeathers, with_weather
 from vbflex.fleet.checks import check_devices, named
-from vbflex.fleet.kinds import KIND_PARAMETERS, KINDS, MODES
+from vbflex.fleet.kinds import KIND_PARAMETERS, MODES
 from vbflex.fleet.lists import list_cell
 from vbflex.fleet.model_error import ERROR_COLUMNS, ERROR_SHAPE
 from vbflex.fleet.reading import read_fleet_table
@@ -36,12 +36,12 @@ _POWER_MISMATCH = 0.15
 @dataclass(frozen=True, eq=False)
 class Calibration:
     """`record` has the columns that the file adds to the fleet's, and `fits` an entry for each device.
-    `validations` has the kinds whose error could be measured."""
+    `validations` has each kind and model whose error could be measured."""
 
     fleet: Fleet
     record: pd.DataFrame
     fits: list[DeviceFit]
-    validations: dict[str, Validation]
+    validations: dict[tuple[str, str], Validation]
     warnings: list[str]
 
     def csv(self) -> bytes:
@@ -61,7 +61,8 @@ def calibrate(
     """
     # Not `read_fleet`, which would judge each state by a band that is yet to be fitted.
     table = read_fleet_table(fleet_file, _check_fleet, nameplates=True)
-    fleet = Fleet.of(table.frame, synthetic=bool((table.numbers("synthetic") == 1).any()))
+    stated = table.frame.drop(columns="fit_season", errors="ignore")
+    fleet = Fleet.of(stated, synthetic=bool((table.numbers("synthetic") == 1).any()))
     telemetry, sunless = with_weather(read_telemetry(telemetry_file, fleet), fleet, weather or {})
     subjects = _subjects(fleet, telemetry)
     done, total = count(1), 2 * len(subjects)
@@ -70,25 +71,35 @@ def calibrate(
     )
     fits = [found.get(row, DeviceFit(reason=Reason.NO_TELEMETRY)) for row in range(len(fleet))]
 
-    validations, unmeasured = {}, np.zeros(len(fleet), bool)
-    fitted = fitted_fleet(fleet, fits)
-    errors = fitted.devices.reindex(columns=list(ERROR_COLUMNS)).astype(object)
-    for kind in KINDS:
-        if not (rows := [row for row in subjects if subjects[row].kind == kind and fits[row].parameters]):
-            continue
+    validations, errors = {}, fleet.devices.reindex(columns=list(ERROR_COLUMNS)).astype(object)
+    groups = {row: (subjects[row].kind, fits[row].model) for row in subjects if fits[row].parameters}
+    unmeasured = np.zeros(len(fleet), bool)
+    for group in sorted(set(groups.values())):
+        rows, is_rc = [row for row in groups if groups[row] == group], group[1] == "rc"
         members = Fleet.of(fleet.devices.iloc[rows])
-        if validation := validate(members, [subjects[row] for row in rows], [fits[row] for row in rows]):
-            validations[kind] = validation
+        validation = validate(members, [subjects[row] for row in rows], [fits[row] for row in rows])
+        errors.iloc[rows] = None
+        if validation and is_rc and validation.is_wrong:
+            for row in rows:
+                fits[row] = DeviceFit(reason=Reason.POOR_FLEET_FIT, quality=fits[row].quality)
+        elif validation:
+            validations[group] = validation
             errors.iloc[rows] = [list_cell(100 * shares.ravel(), 2) for shares in validation.error]
         else:
-            unmeasured[rows], errors.iloc[rows] = True, None
-            cautious = list_cell(np.full(ERROR_SHAPE, 100 * UNMEASURED_ERROR).ravel())
-            errors.iloc[[row for row in rows if fits[row].model != "rc"]] = cautious
-        progress(min(max(next(done) for _ in rows), total), total)
-    fitted = Fleet.of(
-        fitted.devices.assign(**{name: errors[name] for name in ERROR_COLUMNS}),
-        synthetic=fleet.synthetic or telemetry.synthetic,
-    )
+            for row in rows:
+                # Only a replay could vouch for a capacitance that is the kind's.
+                if (
+                    fits[row].reason is Reason.SPARSE_READINGS
+                    and "capacitance_kwh_per_c" not in subjects[row].given
+                ):
+                    fits[row] = DeviceFit(reason=Reason.SPARSE_READINGS)
+                unmeasured[row] = bool(fits[row].parameters)
+            errors.iloc[rows] = (
+                None if is_rc else list_cell(np.full(ERROR_SHAPE, 100 * UNMEASURED_ERROR).ravel())
+            )
+        progress(max(next(done) for _ in rows), total)
+    devices = fitted_fleet(fleet, fits).devices.assign(**{name: errors[name] for name in ERROR_COLUMNS})
+    fitted = Fleet.of(devices, synthetic=fleet.synthetic or telemetry.synthetic)
 
     record = _record(table, fleet, fits)
     warnings = [
@@ -111,7 +122,7 @@ def _subjects(fleet: Fleet, telemetry: Telemetry) -> dict[int, Subject]:
             kinds[row],
             modes[row] if modes[row] in MODES else None,
             {name: float(values[row]) for name, values in stated.items() if not np.isnan(values[row])},
-            readings,
+            readings.without_strays(),
         )
         for row, readings in sorted(telemetry.devices.items())
     }
@@ -159,6 +170,15 @@ def _assumptions(
                 f"Set the mode to {mode} for {named(table, rows)}: the set point and cop hold only for "
                 f"{verb}. For the {other} season, fit the original fleet file to that season's telemetry."
             )
+    pumps = (table.frame["kind"] == "heat_pump").to_numpy()
+    if (
+        rows := pumps
+        & [fitted[k] and np.isnan(telemetry.devices[k].power_kw).all() for k in range(len(fits))]
+    ).any():
+        yield (
+            f"Took {named(table, rows)} to be either on or off. Without power_kw an inverter cannot be told apart, "
+            "and its bids would fail."
+        )
     rows = np.array([fitted[k] and np.isnan(telemetry.devices[k].ambient_c).all() for k in range(len(fits))])
     if rows.any():
         yield f"Assumed {ASSUMED_INDOOR_C:g} °C around {named(table, rows)} without ambient_c."

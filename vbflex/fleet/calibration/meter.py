@@ -11,6 +11,7 @@ from vbflex.fleet.telemetry import Readings
 _STANDBY_SHARE = 0.1
 _FEWEST_READINGS = 10
 _WIDEST_SPREAD = 0.4  # of the running power, between the tenth and the ninetieth percentile
+_WIDEST_RANGE, _SPREAD_WHEN_LOW = 0.6, 0.2  # between the second and the ninety-eighth
 _AT_LEVEL, _LEAST_AT_LEVEL, _MOST_JUMPY = 0.1, 0.5, 0.6
 _STEEPEST_SLOPE = 0.045  # a degree; no compressor of one speed follows the weather so closely
 _USUAL_RANGE_C = 0.5  # a slope is trusted once the outdoor temperature has varied by more
@@ -46,8 +47,10 @@ def metered_rating(readings: Readings, rated_kw: float, outdoors: bool) -> Ratin
             clue_c = warmer_c[near] - warmer_c[near].mean()
             slope_kw = float(clue_c @ power_kw[near] / (clue_c @ clue_c + near.sum() * _USUAL_RANGE_C**2))
             level_kw = float(np.mean(power_kw[near] - slope_kw * warmer_c[near]))
-    low, high = np.quantile(power_kw - slope_kw * warmer_c, [0.1, 0.9])
-    varies = high - low > _WIDEST_SPREAD * level_kw or abs(slope_kw) > _STEEPEST_SLOPE * level_kw
+    least, low, high, most = np.quantile(power_kw - slope_kw * warmer_c, [0.02, 0.1, 0.9, 0.98]) / level_kw
+    varies = high - low > _WIDEST_SPREAD or abs(slope_kw) > _STEEPEST_SLOPE * level_kw
+    # An inverter may spend most of its time at its least power, far below its nameplate.
+    varies |= most - least > (_SPREAD_WHEN_LOW if level_kw < rated_kw / 2 else _WIDEST_RANGE)
     # Means over parts of a cycle vary too, but they jump from one reading to the next, or pile up at full power.
     jumps = np.mean(np.diff(power_kw) ** 2) > _MOST_JUMPY * power_kw.var()
     if varies and means and (jumps or near.mean() > _LEAST_AT_LEVEL):

@@ -8,9 +8,12 @@ class Reason(Enum):
 
     NO_TELEMETRY = "the telemetry has no usable row for them"
     TOO_LITTLE = "there are under 6 hours or 24 readings with both a temperature and a state"
+    OTHER_WEEKS = "their telemetry ends over six weeks before that of the other tanks. Calibrate them apart"
     STUCK_SENSOR = "the temperature never changes"
     NO_CYCLES = "the thermostat switched too seldom. Give more days"
-    NO_AMBIENT = "a heat pump needs the outdoor temperature in ambient_c"
+    NO_AMBIENT = (
+        "a heat pump needs the outdoor temperature: ambient_c, or a --weather file that covers those days"
+    )
     MIXED_MODES = (
         "they run both when it is warmer outside and when it is colder. Give telemetry of one season"
     )
@@ -26,6 +29,10 @@ class Reason(Enum):
     )
     WRONG_WAY = "the temperature does not follow the state and the ambient. Check kind, mode and is_on"
     POOR_FIT = "the model does not predict the held-out readings well enough"
+    POOR_FLEET_FIT = (
+        "together they did not consume on held-out days what their fits predict. Houses need a reading every minute "
+        "or two, and an inverter cannot be fitted"
+    )
     NO_BAND = "they do not switch at steady temperatures"
     IMPLAUSIBLE = "the fitted values are outside those of any such device. Check kind and the units"
 

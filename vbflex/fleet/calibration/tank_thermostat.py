@@ -10,10 +10,10 @@ from vbflex.fleet.telemetry import Readings
 _OVER_MIN = 5
 _LEAST_PLUNGE_C, _PLUNGE_SD = 0.8, 6
 _FEWEST_PLUNGES, _LEAST_PLUNGE_SHARE = 2, 0.2
-_FEWEST_MINUTES, _FEWEST_SWITCHES = 720, 3
+_FEWEST_MINUTES, _FEWEST_SWITCHES, _WIDEST_SPACING_MIN = 360, 3, 20
 _STRAY_SHARE = 0.002
 _LEAST_WIDTH_C = 0.5
-_FEWEST_RISES, _MIXED_SPREAD = 10, 1.7
+_FEWEST_RISES, _MIXED_SPREAD, _COARSEST_C = 10, 1.7, 0.25
 
 
 def shows_draws(readings: Readings) -> bool:
@@ -39,7 +39,7 @@ def is_stratified(readings: Readings, rated_kw: float) -> bool:
     every = max(round(_OVER_MIN / 2 / readings.spacing_min), 1)
     running, change_c = running_share(readings, rated_kw)[::every], np.diff(readings.temperature_c[::every])
     rises_c = change_c[(running[:-1] == 1) & (running[1:] == 1) & (change_c > 0)]
-    if len(rises_c) < _FEWEST_RISES:
+    if len(rises_c) < _FEWEST_RISES or readings.resolution_c > _COARSEST_C:
         return True
     usual_c, fast_c = np.quantile(rises_c, [0.4, 0.92])
     return bool(fast_c > _MIXED_SPREAD * usual_c + 2 * readings.resolution_c)
@@ -52,6 +52,8 @@ def tank_band_c(readings: Readings, rated_kw: float) -> tuple[float, float]:
     reading_c, running = readings.temperature_c[read], running[read]
     if len(running) * readings.spacing_min < _FEWEST_MINUTES:
         raise UnfitError(Reason.TOO_LITTLE)
+    if readings.spacing_min > _WIDEST_SPACING_MIN:
+        raise UnfitError(Reason.SPARSE_READINGS)
     on, change_c = running > 0, np.diff(reading_c)
     if np.count_nonzero(np.diff(on)) < _FEWEST_SWITCHES:
         raise UnfitError(Reason.NO_CYCLES)

@@ -30,13 +30,14 @@ from vbflex.fleet.calibration.tank_traits import Traits
 from vbflex.fleet.habits import mains_c, surroundings_at
 from vbflex.fleet.kinds import model_defaults, standing_resistance_c_per_kw
 from vbflex.fleet.lists import list_cell
-from vbflex.fleet.log import Log, whole_log
+from vbflex.fleet.log import Log, log_span_min, whole_log
 from vbflex.fleet.model import model_fleet
 from vbflex.fleet.snapshot import Fleet
 
 _SIMULATED_TANKS, _SIMULATED_MIN, _WARM_UP_MIN = 192, 7 * 1440, 720
 _FEW_TANKS = 40  # whose own luck outweighs that of a smaller simulation
 _LEAST_QUALITY, _FEWEST_MIXED = 0.5, 0.15
+_LEAST_OVERLAP_MIN = 300
 _MISFIT = 0.08  # that the model's simplicity leaves in any trait
 _SLOPE_WEIGHT = 4  # two slopes alone show how much water lies above the element, and how fast it cools
 _STEP = 0.2
@@ -147,6 +148,12 @@ def fit_tanks(
             outlines[place] = _outline(subject, rating)
         except UnfitError as error:
             fits[place] = DeviceFit(reason=error.reason)
+    first_min = log_span_min([subjects[place].readings for place in outlines])[0] if outlines else 0
+    for place in [
+        place for place in outlines if subjects[place].readings.minute[-1] < first_min + _LEAST_OVERLAP_MIN
+    ]:
+        fits[place] = DeviceFit(reason=Reason.OTHER_WEEKS)
+        del outlines[place]
     if like:
         mixed = {
             place: {"mixed": True} for place in outlines if like[place].parameters["thermostat_share"] == 1
@@ -197,7 +204,9 @@ def _mixed_shape(subject: Subject, rated_kw: float) -> dict[str, float]:
     if fit.reason:
         return {}
     heated_l = fit.parameters["capacitance_kwh_per_c"] / WATER_KWH_PER_L_C
-    volume_l = min(max(subject.given.get("volume_l", 0), heated_l), heated_l * 10)
+    volume_l = max(subject.given.get("volume_l", 0), heated_l)
+    if heated_l < volume_l / 2:  # then it has fitted one layer, and not the tank
+        return {}
     return {
         "mixed": True,
         "volume_l": volume_l,

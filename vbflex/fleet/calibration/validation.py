@@ -27,6 +27,7 @@ FEWEST_DAYS, ENOUGH_DAYS = 2.5, 14  # a fortnight has two weekends
 _FOLDS = 3
 _MOST_DEVICES, _MOST_SNAPSHOTS = 500, 120  # of one kind; in one fold
 _FEWEST_CASES = 24
+_WRONG_SHARE, _WRONG_TIMES_CHANCE = 0.06, 3
 _UNTESTED_ROOM = 0.03  # no telemetry shows the fleet driven to its limits
 _WORST_TRIAL_SD = 2  # a bid is sized on trials at least this far out
 _WATCH_MIN = 180
@@ -37,13 +38,22 @@ _MOST_DAYS_ASKED = 42
 
 @dataclass(frozen=True, eq=False)
 class Validation:
-    """Of one kind of device. `error` is by [(consumption, lower limit, upper limit), *`ERROR_SHAPE`], as a share
-    of the rated power. `soon` has the held-out quarter-hours up to an hour ahead."""
+    """Of one kind and model of device. `error` is by [(consumption, lower, upper limit), *`ERROR_SHAPE`],
+    as a share of the rated power. `soon` has the held-out quarter-hours up to an hour ahead."""
 
     error: Floats
     soon: Cases
     days: float
     more_days: int
+
+    @property
+    def is_wrong(self) -> bool:
+        """Whether the consumption is further off than luck or any margin can answer for."""
+        squared, chance = (
+            np.mean((self.soon.measured - self.soon.predicted)[:, 0] ** 2),
+            self.soon.chance[:, 0].mean(),
+        )
+        return bool(squared > _WRONG_TIMES_CHANCE * chance and squared - chance > _WRONG_SHARE**2)
 
     @property
     def baseline_error(self) -> float | None:
@@ -53,7 +63,7 @@ class Validation:
 
 
 def validate(fleet: Fleet, subjects: Sequence[Subject], fits: Sequence[DeviceFit]) -> Validation | None:
-    """For fitted devices of one kind. None if their telemetry is too short."""
+    """For fitted devices of one kind and model. None if their telemetry is too short."""
     chosen = np.unique(np.arange(_MOST_DEVICES) * len(fits) // _MOST_DEVICES)
     fleet = Fleet.of(fleet.devices.iloc[chosen].assign(is_available=True))
     subjects, fits = [subjects[k] for k in chosen], [fits[k] for k in chosen]

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from vbflex.engine.devices import Floats
+from vbflex.errors import InputError
 from vbflex.fleet.calibration.house_equations import weather_by_minute
 from vbflex.fleet.snapshot import Fleet
 from vbflex.fleet.telemetry import Telemetry
@@ -22,7 +23,15 @@ def with_weather(telemetry: Telemetry, fleet: Fleet, files: SiteWeathers) -> tup
     by_site = {(name or "").casefold(): weather for name, weather in files.items()}
     devices, sunless, usual = dict(telemetry.devices), set(), dict[bytes, Floats]()
     for site in np.unique(sites[pumps]):
-        file = next(iter(by_site.values())) if len(by_site) == 1 else by_site.get(site, by_site.get(""))
+        file = by_site.get(site, by_site.get(""))
+        if by_site and not file:
+            if site or len(by_site) > 1:
+                raise InputError(
+                    f"The weather file has the sites {', '.join(by_site)}, and the fleet has heat pumps "
+                    f"{f'in {site}' if site else 'without a site'}. Make the names agree, or give one site's rows "
+                    "without that column."
+                )
+            [file] = by_site.values()
         members = pumps[sites[pumps] == site]
         neighbours = telemetry.weather(members, "the telemetry")
         for row in filter(devices.__contains__, members.tolist()):
