@@ -34,6 +34,7 @@ Targets = NDArray[np.int64]
 
 CHECKPOINT_BYTES = 700 << 20  # trials that do not fit are simulated again from the snapshot
 _BRANCH_BYTES = 256 << 20
+_SHORT_MIN, _BYTES_PER_SLOT = 120, 12  # a short lead is cheap to repeat, and not worth more memory than this
 _WORTH_A_THREAD = 400_000  # device-steps
 # Of the states that no sensor sees. The errors of a large fleet's average out within one version.
 _MOST_VERSIONS, _DRAWN_STATES = 64, 200_000
@@ -139,6 +140,9 @@ class Simulator:
         relays, hidden = len(self._start.relay), self._start.hidden.shape[1]
         row_bytes = 5 * self._slots + relays + 4 * hidden + 8 * self._minutes
         rows = min(experiment.trials, CHECKPOINT_BYTES // (row_bytes + 1))
+        if self._minutes <= _SHORT_MIN:
+            modest_bytes = max(_BYTES_PER_SLOT * self._slots * experiment.trials, _BRANCH_BYTES // 2)
+            rows = min(rows, modest_bytes // (row_bytes + 1))
         self._saved = Checkpoints(
             row=np.full(experiment.trials, -1),
             minute=np.zeros(rows, np.int64),
