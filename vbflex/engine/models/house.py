@@ -27,10 +27,8 @@ from vbflex.engine.models.interface import (
 from vbflex.engine.surroundings import PROFILE_HOURS, profile_weights
 
 LOW_SUN_W_M2 = 250.0
-LEAST_FACTOR, MOST_FACTOR = (
-    0.4,
-    1.6,
-)  # how far the outdoor temperature can take power and heat from the rating
+# How far the outdoor temperature can take power and heat from the rating.
+LEAST_FACTOR, MOST_FACTOR = 0.4, 1.6
 EXTRA_GAIN_HALF_LIFE_MIN = 150.0
 
 # The rows of a block, in °C a minute for each unit of their cause.
@@ -59,9 +57,8 @@ def rating_factor(slope_per_c: Floats, above_rating_c: Floats) -> Floats:
 def sun_kw(devices: Devices, on: str, sun_w_m2: Floats) -> Floats:
     """The sun's heat on the "air" or on the "mass"."""
     own = devices.own
-    return np.asarray(
-        np.asarray(own[f"sun_{on}_m2"] * sun_w_m2 + own[f"low_sun_{on}_m2"] * low_sun_w_m2(sun_w_m2)) / 1000
-    )
+    heat_w = own[f"sun_{on}_m2"] * sun_w_m2 + own[f"low_sun_{on}_m2"] * low_sun_w_m2(sun_w_m2)
+    return np.asarray(heat_w / 1000)
 
 
 def air_heat_kw(
@@ -80,9 +77,8 @@ def air_heat_kw(
 def _parameters(devices: Devices) -> Parameters:
     own = devices.own
     air, mass = STEP_H / devices.capacitance_kwh_per_c, STEP_H / own["mass_kwh_per_c"]
-    coupling = np.minimum(
-        own["mass_coupling_kw_per_c"], 1 / np.maximum(air, mass)
-    )  # or a step would overshoot
+    # Any more, and a step would overshoot.
+    coupling = np.minimum(own["mass_coupling_kw_per_c"], 1 / np.maximum(air, mass))
     rows = [
         coupling * air,
         coupling * mass,

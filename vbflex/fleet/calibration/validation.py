@@ -120,9 +120,7 @@ def validate(fleet: Fleet, subjects: Sequence[Subject], fits: Sequence[DeviceFit
         < _FEWEST_CASES
     ):
         return None
-    untested = _UNTESTED_ROOM * any(
-        fit.model != "rc" for fit in fits
-    )  # an `rc` fit has its `parameter_error`
+    untested = 0.0 if fits[0].model == "rc" else _UNTESTED_ROOM  # an `rc` fit has its `parameter_error`
     error = np.stack([_common_error(cases, untested) for cases in by_row], axis=1)
     return Validation(error, by_row[0], days, _more_days(by_row[0], Cases.joined(familiar), days))
 
