@@ -55,6 +55,7 @@ def fit_tanks(
     ]:
         fits[place] = DeviceFit(reason=Reason.OTHER_WEEKS)
         del outlines[place]
+    mixed: dict[int, dict[str, float]]
     if like:
         mixed = {
             place: {"mixed": True} for place in outlines if like[place].parameters["thermostat_share"] == 1
