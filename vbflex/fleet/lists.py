@@ -22,7 +22,9 @@ _NUMBER = r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?"
 
 
 def list_cell(values: Iterable[float], digits: int = 3) -> str:
-    """>>> list_cell([0.12345, 2.0, -0.0])
+    """The numbers as one cell.
+
+    >>> list_cell([0.12345, 2.0, -0.0])
     '0.123 2 0'
     """
     return " ".join(f"{round(float(value), digits) + 0.0:g}" for value in values)

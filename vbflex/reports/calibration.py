@@ -110,7 +110,7 @@ def _consumption_chart(found: Validation, rated_kw: float) -> Figure:
         for panel, shown in zip(axes, (slice(None), slice(-192, None)), strict=True):
             panel.plot(times[shown], power_kw[shown], label=name, color=colour, linestyle=line, linewidth=0.9)
     for panel, label, pattern in zip(
-        axes, ("All days, kW", "The last two days, kW"), ("%a %d %b", "%a %H:%M"), strict=True
+        axes, ("All days, kW", "The last two days, kW"), ("%a %d\n%H:%M", "%a %H:%M"), strict=True
     ):
         panel.set(ylabel=label, ylim=(0, None))
         local_time_axis(panel, pattern)
