@@ -69,7 +69,9 @@ def test_a_forecast_that_is_down_gives_way_to_the_cache_and_then_to_the_typical_
     with serve(FORECAST, DOWN) as server:
         workspace = with_forecast(tmp_path, server)
         fresh, cached, typical = (later_run(workspace, hours) for hours in (0, 2, 13))
-    assert (fresh.notes, "Open-Meteo" in fresh.weather_source) == ([], True)
+    [only_note] = fresh.notes
+    assert "no hot-water draws" in only_note
+    assert "Open-Meteo" in fresh.weather_source
     assert "The forecast fetched at 2026-07-19 12:20+02:00 is used" in cached.notes[0]
     assert ("wider margin" in typical.notes[0], "Open-Meteo" in typical.weather_source) == (True, False)
     ranges = {bid.run_id: bid.explanation["outdoor_range_c"] for bid in rows(workspace, Bid)}
