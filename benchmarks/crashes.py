@@ -28,8 +28,8 @@ from sqlmodel import select
 
 from benchmarks.trading import trading_workspace
 from vbflex.cli.output import print_table
-from vbflex.pipeline.timetable import Step, play, steps_between
-from vbflex.pipeline.workspace import Workspace
+from vbflex.pipeline.operations.timetable import Step, play, steps_between
+from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store import tables
 
 FIRST = datetime(2026, 7, 18, 13, tzinfo=UTC)  # the run for tomorrow's capacity, whose gate is an hour later

@@ -20,9 +20,9 @@ from sqlalchemy import text
 from benchmarks.trading import trading_workspace
 from vbflex.cli.output import print_table, progress
 from vbflex.markets.calendar import DAY
-from vbflex.pipeline.housekeeping import back_up, prune
-from vbflex.pipeline.timetable import deliver, play, steps_between
-from vbflex.pipeline.workspace import Workspace
+from vbflex.pipeline.operations.housekeeping import back_up, prune
+from vbflex.pipeline.operations.timetable import deliver, play, steps_between
+from vbflex.pipeline.workspace.folder import Workspace
 
 OPENING = datetime(2026, 6, 30, 12, tzinfo=UTC)  # in time for the first day's daily runs
 FIRST_DAY = datetime(2026, 6, 30, 22, tzinfo=UTC)  # midnight in Madrid

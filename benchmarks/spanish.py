@@ -13,8 +13,8 @@ from vbflex.fleet.kinds import is_cooling_season
 from vbflex.fleet.life import lived
 from vbflex.fleet.model_error import ERROR_COLUMNS
 from vbflex.fleet.snapshot import Fleet
-from vbflex.markets.comfort import cold_water
-from vbflex.pipeline.prediction import Prediction
+from vbflex.flexibility.comfort import cold_water
+from vbflex.flexibility.prediction import Prediction
 from vbflex.times import MADRID, MINUTE
 from vbflex.weather.climate import synthetic_madrid, with_spells
 from vbflex.weather.series import DatedSeries

@@ -24,10 +24,10 @@ from vbflex.engine.threads import thread_count
 from vbflex.fleet.generate import generate_fleet
 from vbflex.fleet.life import lived
 from vbflex.fleet.writing import fleet_csv
-from vbflex.markets.obligations import Obligation
-from vbflex.markets.outlook import SiteWeather
+from vbflex.flexibility.obligations import Obligation
+from vbflex.flexibility.outlook import SiteWeather
+from vbflex.flexibility.prediction import Prediction, period_starts
 from vbflex.markets.terms import Direction
-from vbflex.pipeline.prediction import Prediction, period_starts
 from vbflex.times import MINUTE
 from vbflex.weather.climate import synthetic_madrid
 

@@ -5,7 +5,7 @@ from datetime import datetime
 from pathlib import Path
 
 from vbflex.fleet.generate import generate_fleet
-from vbflex.pipeline.workspace import SETTINGS_FILE, Workspace
+from vbflex.pipeline.workspace.folder import SETTINGS_FILE, Workspace
 from vbflex.store.arrays import save_snapshot
 
 # A tenth of the usual trials keeps the runs short, and a low minimum lets a small fleet bid.

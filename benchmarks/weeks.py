@@ -18,9 +18,9 @@ from sqlmodel import select
 from vbflex.fleet.generate import generate_fleet
 from vbflex.markets.calendar import DAY, local_instant
 from vbflex.markets.terms import Direction, Status
-from vbflex.pipeline.simulated_world import observe, true_weather
-from vbflex.pipeline.timetable import deliver, play, steps_between
-from vbflex.pipeline.workspace import SETTINGS_FILE, Workspace
+from vbflex.pipeline.operations.timetable import deliver, play, steps_between
+from vbflex.pipeline.simulation.world import observe, true_weather
+from vbflex.pipeline.workspace.folder import SETTINGS_FILE, Workspace
 from vbflex.store.arrays import save_snapshot
 from vbflex.store.deliveries import select_deliveries
 from vbflex.store.tables import Bid

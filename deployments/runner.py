@@ -13,7 +13,7 @@ from vbflex.errors import VbflexError
 from vbflex.flows.bidding import bid_day_ahead, bid_intraday, submit_bids
 from vbflex.flows.delivery import follow_delivery
 from vbflex.flows.upkeep import catch_up, keep_house
-from vbflex.pipeline.workspace import Workspace
+from vbflex.pipeline.workspace.folder import Workspace
 
 # Runs wait for each other on the workspace's locks, which die with their holder, so this only bounds memory.
 _CONCURRENT_RUNS = 12

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from datetime import time
 
 from vbflex.markets.calendar import daily_times
-from vbflex.pipeline.workspace import Workspace
+from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.times import MADRID, PERIOD_MIN
 
 

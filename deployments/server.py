@@ -16,7 +16,7 @@ import requests
 
 from vbflex.deployments.processes import Child, claim_port
 from vbflex.errors import VbflexError
-from vbflex.pipeline.workspace import Workspace
+from vbflex.pipeline.workspace.folder import Workspace
 
 LOOPBACK = "127.0.0.1"
 USER = "admin"

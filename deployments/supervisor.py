@@ -21,8 +21,8 @@ from vbflex.deployments.server import (
 )
 from vbflex.errors import VbflexError
 from vbflex.files import write_atomically
-from vbflex.pipeline.alerts import report_outside_database
-from vbflex.pipeline.workspace import ADDRESSES_FILE, SETTINGS_FILE, Workspace
+from vbflex.pipeline.workspace.alerts import report_outside_database
+from vbflex.pipeline.workspace.folder import ADDRESSES_FILE, SETTINGS_FILE, Workspace
 
 logger = logging.getLogger("vbflex.serve")
 

@@ -13,13 +13,13 @@ from datetime import UTC, datetime, timedelta
 from vbflex.deployments.processes import log_to_standard_error
 from vbflex.deployments.runs import latest_ended_runs, request_catch_up
 from vbflex.errors import VbflexError
-from vbflex.pipeline.alerts import notify, report, report_all, report_outside_database
-from vbflex.pipeline.health import input_ages
-from vbflex.pipeline.inbox import take_in
-from vbflex.pipeline.recovery import overdue_deadlines, record_missed_gates, report_unset_prices
-from vbflex.pipeline.situation import fresh_snapshot
-from vbflex.pipeline.submission import anything_due, submit
-from vbflex.pipeline.workspace import Workspace
+from vbflex.pipeline.bidding.run_inputs import fresh_snapshot
+from vbflex.pipeline.book.submission import anything_due, submit
+from vbflex.pipeline.intake.inbox import take_in
+from vbflex.pipeline.operations.health import input_ages
+from vbflex.pipeline.operations.recovery import overdue_deadlines, record_missed_gates, report_unset_prices
+from vbflex.pipeline.workspace.alerts import notify, report, report_all, report_outside_database
+from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.tables import Snapshot
 from vbflex.times import MINUTE
 

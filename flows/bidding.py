@@ -7,9 +7,9 @@ from prefect import flow
 from vbflex.errors import VbflexError
 from vbflex.flows.names import run_name
 from vbflex.markets.calendar import Deadline
-from vbflex.pipeline.bidding import activity
-from vbflex.pipeline.timetable import daily_deadlines_at, intraday_deadlines_at, scheduled_deadline
-from vbflex.pipeline.workspace import Workspace
+from vbflex.pipeline.bidding.runs import activity
+from vbflex.pipeline.operations.timetable import daily_deadlines_at, intraday_deadlines_at, scheduled_deadline
+from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.tables import Bid, BiddingRun
 from vbflex.tasks.bidding import open_case, publish_bids, record_bids, send_bids, size_bids
 from vbflex.tasks.clock import current_time, scheduled_time

@@ -6,7 +6,7 @@ from prefect import flow
 
 from vbflex.flows.bidding import collect_inputs
 from vbflex.flows.names import run_name
-from vbflex.pipeline.workspace import Workspace
+from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.tables import Delivery
 from vbflex.tasks.bidding import recheck_bids
 from vbflex.tasks.clock import current_time

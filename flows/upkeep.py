@@ -6,7 +6,7 @@ from prefect import flow
 
 from vbflex.flows.bidding import bid_for, collect_inputs
 from vbflex.flows.names import run_name
-from vbflex.pipeline.workspace import Workspace
+from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.tasks.bidding import recheck_bids, send_bids
 from vbflex.tasks.clock import current_time
 from vbflex.tasks.delivery import simulate_controller

@@ -8,10 +8,11 @@ from prefect.cache_policies import NO_CACHE
 from prefect.runtime import flow_run
 
 from vbflex.markets.calendar import Deadline
-from vbflex.pipeline import bidding, submission
-from vbflex.pipeline.recheck import recheck_standing
-from vbflex.pipeline.sites import WorkspaceWeather
-from vbflex.pipeline.workspace import Workspace
+from vbflex.pipeline.bidding import runs
+from vbflex.pipeline.bidding.recheck import recheck_standing
+from vbflex.pipeline.book import submission
+from vbflex.pipeline.intake.sites import WorkspaceWeather
+from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.bids import select_bids
 from vbflex.store.tables import Bid, BiddingRun
 from vbflex.tasks.clock import current_time
@@ -21,25 +22,21 @@ from vbflex.times import local_text
 
 
 @task(name="check gate and snapshot", **RETRIED)
-def open_case(workspace: Workspace, deadline: Deadline, now: datetime | None) -> bidding.Case | BiddingRun:
-    case = bidding.open_case(workspace, deadline, current_time(now))
+def open_case(workspace: Workspace, deadline: Deadline, now: datetime | None) -> runs.Case | BiddingRun:
+    case = runs.open_case(workspace, deadline, current_time(now))
     if isinstance(case, BiddingRun):
         get_run_logger().info("Nothing to compute: %s", " ".join(case.notes) or "these bids have been made.")
     return case
 
 
 @task(name="predict guaranteed power", **RETRIED)
-def size_bids(
-    workspace: Workspace, case: bidding.Case, weather: WorkspaceWeather, now: datetime
-) -> bidding.Sizes:
-    return bidding.size_bids(workspace, case, weather, now, trial_backend(workspace, now))
+def size_bids(workspace: Workspace, case: runs.Case, weather: WorkspaceWeather, now: datetime) -> runs.Sizes:
+    return runs.size_bids(workspace, case, weather, now, trial_backend(workspace, now))
 
 
 @task(name="record bids", **RETRIED)
-def record_bids(
-    workspace: Workspace, case: bidding.Case, sizes: bidding.Sizes, now: datetime | None
-) -> BiddingRun:
-    return bidding.record_bids(workspace, case, sizes, current_time(now), flow_run.id)
+def record_bids(workspace: Workspace, case: runs.Case, sizes: runs.Sizes, now: datetime | None) -> BiddingRun:
+    return runs.record_bids(workspace, case, sizes, current_time(now), flow_run.id)
 
 
 @task(name="publish bids", cache_policy=NO_CACHE)

@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 from vbflex.engine.cluster import ClusterTrials, Copies
 from vbflex.engine.simulator import Backend, Experiment, Simulator, Trials, on_this_machine
-from vbflex.pipeline.alerts import report
-from vbflex.pipeline.workspace import Workspace
+from vbflex.pipeline.workspace.alerts import report
+from vbflex.pipeline.workspace.folder import Workspace
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")

@@ -7,8 +7,9 @@ from prefect import get_run_logger, task
 from prefect.artifacts import create_image_artifact
 from prefect.cache_policies import NO_CACHE
 
-from vbflex.pipeline import drift, timetable
-from vbflex.pipeline.workspace import Workspace
+from vbflex.pipeline.bidding import drift
+from vbflex.pipeline.operations import timetable
+from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.deliveries import stored_minutes
 from vbflex.store.tables import Delivery
 from vbflex.tasks.retries import RETRIED

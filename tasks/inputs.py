@@ -5,9 +5,9 @@ from datetime import datetime
 from prefect import get_run_logger, task
 from prefect.cache_policies import NO_CACHE
 
-from vbflex.pipeline import imports, sites
-from vbflex.pipeline.inbox import take_in
-from vbflex.pipeline.workspace import Workspace
+from vbflex.pipeline.intake import imports, sites
+from vbflex.pipeline.intake.inbox import take_in
+from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.tasks.retries import RETRIED
 
 

@@ -5,8 +5,9 @@ from datetime import datetime
 from prefect import get_run_logger, task
 
 from vbflex.markets.calendar import Deadline
-from vbflex.pipeline import alerts, housekeeping, recovery
-from vbflex.pipeline.workspace import Workspace
+from vbflex.pipeline.operations import housekeeping, recovery
+from vbflex.pipeline.workspace import alerts
+from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.tasks.retries import RETRIED
 
 

@@ -4,8 +4,8 @@ from datetime import UTC, datetime, timedelta
 
 from vbflex.markets.calendar import gate_of
 from vbflex.markets.terms import Direction, Product, bid_key
-from vbflex.pipeline.lifecycle import add_revision
-from vbflex.pipeline.workspace import SETTINGS_FILE, Workspace
+from vbflex.pipeline.book.lifecycle import add_revision
+from vbflex.pipeline.workspace.folder import SETTINGS_FILE, Workspace
 from vbflex.store.tables import Bid, BiddingRun, Outcome
 
 START = datetime(2026, 7, 19, 16, tzinfo=UTC)  # 18:00 in Madrid

@@ -14,7 +14,7 @@ from vbflex.fleet import reading as fleet_reading
 from vbflex.fleet.doubts import doubts
 from vbflex.fleet.snapshot import Fleet
 from vbflex.fleet.telemetry import read_telemetry
-from vbflex.pipeline.prediction import Prediction, period_starts
+from vbflex.flexibility.prediction import Prediction, period_starts
 from vbflex.tables import parse_time
 from vbflex.weather import reading as weather_reading
 from vbflex.weather.series import DatedSeries, TypicalYear, Weather

@@ -10,7 +10,7 @@ import vbflex
 from vbflex.engine.assumptions import PRESETS
 from vbflex.engine.layout import NEVER
 from vbflex.engine.simulator import Simulator, targets_w
-from vbflex.pipeline.prediction import Prediction
+from vbflex.flexibility.prediction import Prediction
 
 CASES = {
     "summer": (datetime(2026, 7, 19, 16, tzinfo=UTC), 34.5),

@@ -3,8 +3,8 @@ from argon2 import PasswordHasher
 
 from tests.builders import NOW, make_workspace
 from tests.console.site import serving
-from vbflex.pipeline import accounts
-from vbflex.pipeline.workspace import SETTINGS_FILE, Workspace
+from vbflex.pipeline.workspace import accounts
+from vbflex.pipeline.workspace.folder import SETTINGS_FILE, Workspace
 
 
 @pytest.fixture(autouse=True)

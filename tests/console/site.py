@@ -10,8 +10,8 @@ import requests
 
 from vbflex.console.server import listen, web_server
 from vbflex.console.state import Console
-from vbflex.pipeline import accounts
-from vbflex.pipeline.workspace import Workspace
+from vbflex.pipeline.workspace import accounts
+from vbflex.pipeline.workspace.folder import Workspace
 
 PASSWORD = "a long enough password"
 

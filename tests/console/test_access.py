@@ -10,7 +10,7 @@ from tests.builders import add_bid, stored
 from tests.console.site import PASSWORD
 from vbflex.console.app import create_app
 from vbflex.console.throttle import Throttle
-from vbflex.pipeline import accounts
+from vbflex.pipeline.workspace import accounts
 
 OPEN = {"/login", "/login/first", "/static/{name}", "/healthz"}
 

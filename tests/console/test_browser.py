@@ -11,12 +11,12 @@ from tests.console.site import PASSWORD, serving
 from vbflex.fleet.generate import generate_fleet
 from vbflex.fleet.writing import fleet_csv
 from vbflex.markets.terms import Direction, Status
-from vbflex.pipeline.bidding import run_bidding
-from vbflex.pipeline.demo import prepare_demo
-from vbflex.pipeline.review import Act, edit
-from vbflex.pipeline.submission import submit
-from vbflex.pipeline.timetable import deliver, intraday_deadlines_at
+from vbflex.pipeline.bidding.runs import run_bidding
+from vbflex.pipeline.book.review import Act, edit
+from vbflex.pipeline.book.submission import submit
+from vbflex.pipeline.operations.timetable import deliver, intraday_deadlines_at
 from vbflex.store.tables import Bid
+from vbflex.studies.demo import prepare_demo
 from vbflex.times import MINUTE, PERIOD
 
 REFRESH = "refresh()"  # what the page's timer calls

@@ -10,7 +10,7 @@ import pytest
 
 from tests.builders import make_workspace
 from tests.console.site import PASSWORD, Client
-from vbflex.pipeline.accounts import list_accounts
+from vbflex.pipeline.workspace.accounts import list_accounts
 
 
 @pytest.fixture

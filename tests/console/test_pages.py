@@ -11,7 +11,7 @@ from tests.console.history import BUSY_DAY, BUSY_NOW, PAGES, store_history
 from tests.console.site import serving
 from vbflex.markets.calendar import DAY
 from vbflex.markets.terms import Direction
-from vbflex.pipeline.workspace import ADDRESSES_FILE, SETTINGS_FILE, Workspace
+from vbflex.pipeline.workspace.folder import ADDRESSES_FILE, SETTINGS_FILE, Workspace
 from vbflex.store.overview import daily_totals
 from vbflex.store.tables import BiddingRun
 from vbflex.times import PERIOD

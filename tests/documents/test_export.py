@@ -14,9 +14,9 @@ from vbflex.cli.export import export
 from vbflex.errors import InputError
 from vbflex.markets.calendar import delivery_periods
 from vbflex.markets.terms import Direction, Product, Status, bid_key
-from vbflex.pipeline.export import export_bids
-from vbflex.pipeline.review import Act, decide, withdraw
-from vbflex.pipeline.submission import submit
+from vbflex.pipeline.book.export import export_bids
+from vbflex.pipeline.book.review import Act, decide, withdraw
+from vbflex.pipeline.book.submission import submit
 from vbflex.times import PERIOD
 
 CIM = '[outbox]\nformats = ["cim"]\nprovider_eic = "18X-EXAMPLE----0"\nresource_id = "FLEET-1"'

@@ -5,11 +5,11 @@ import pytest
 from tests.builders import NOW, START, add_bid, add_bids, stored
 from tests.documents.samples import acknowledgement, table
 from vbflex.markets.terms import Status
-from vbflex.pipeline.alerts import open_alerts
-from vbflex.pipeline.outbox import dispatching
-from vbflex.pipeline.results import import_results
-from vbflex.pipeline.review import Act, withdraw
-from vbflex.pipeline.submission import submit
+from vbflex.pipeline.book.outbox import dispatching
+from vbflex.pipeline.book.results import import_results
+from vbflex.pipeline.book.review import Act, withdraw
+from vbflex.pipeline.book.submission import submit
+from vbflex.pipeline.workspace.alerts import open_alerts
 from vbflex.store.bids import revisions
 from vbflex.store.tables import Bid
 from vbflex.tables import TableError

@@ -69,7 +69,7 @@ def test_a_workbook_holds_no_trace_of_the_real_clock():
 
 def test_another_process_writes_the_same_bytes_and_loads_xml_libraries_only_on_demand():
     script = (
-        "import sys, vbflex.pipeline.results, vbflex.pipeline.export\n"
+        "import sys, vbflex.pipeline.book.results, vbflex.pipeline.book.export\n"
         "assert not {'lxml', 'openpyxl'} & set(sys.modules)\n"
         "from tests.documents.test_rendering import offer, rendered\n"
         "sys.stdout.buffer.write(b''.join(rendered(form, offer()) for form in ('csv', 'xlsx', 'cim')))"

@@ -9,9 +9,9 @@ from sqlmodel import SQLModel, select
 from tests.builders import NOW, START, add_bid, add_bids, stored
 from tests.documents.samples import acknowledgement, document, series, table
 from vbflex.markets.terms import Direction, Product, Status
-from vbflex.pipeline.alerts import open_alerts
-from vbflex.pipeline.results import ResultsReport, import_results
-from vbflex.pipeline.submission import submit
+from vbflex.pipeline.book.results import ResultsReport, import_results
+from vbflex.pipeline.book.submission import submit
+from vbflex.pipeline.workspace.alerts import open_alerts
 from vbflex.store.tables import Activation
 from vbflex.tables import TableError, Upload
 from vbflex.times import MINUTE, PERIOD

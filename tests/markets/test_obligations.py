@@ -8,11 +8,11 @@ from tests.engine.fleets import paper_devices
 from vbflex.engine.assumptions import PRESETS
 from vbflex.engine.layout import NEVER
 from vbflex.engine.simulator import Simulator
-from vbflex.markets.obligations import Activations, Call, Obligation
-from vbflex.markets.outlook import Outlook
-from vbflex.markets.planning import Brief, plan
+from vbflex.flexibility.obligations import Activations, Call, Obligation
+from vbflex.flexibility.outlook import Outlook
+from vbflex.flexibility.planning import Brief, plan
+from vbflex.flexibility.sizing import Sizer
 from vbflex.markets.rules import MarketRules, read_rule_set
-from vbflex.markets.sizing import Sizer
 from vbflex.markets.terms import Direction
 from vbflex.times import PERIOD
 from vbflex.weather.forecast import Forecast

@@ -21,16 +21,16 @@ from vbflex.errors import InputError
 from vbflex.fleet.generate import generate_fleet
 from vbflex.fleet.snapshot import Fleet
 from vbflex.markets.calendar import daily_deadlines, delivery_periods
-from vbflex.markets.prices import Prices
+from vbflex.markets.prices.reading import Prices
 from vbflex.markets.terms import Direction, Product, Status
-from vbflex.pipeline.answers import record_award
-from vbflex.pipeline.bidding import activity, open_case, record_bids, run_bidding, size_bids
-from vbflex.pipeline.explanation import explain_bid
-from vbflex.pipeline.recheck import recheck_standing
-from vbflex.pipeline.review import Act, edit, send_now
-from vbflex.pipeline.sites import gather_weather
-from vbflex.pipeline.submission import submit
-from vbflex.pipeline.workspace import SETTINGS_FILE, Workspace
+from vbflex.pipeline.bidding.explanation import explain_bid
+from vbflex.pipeline.bidding.recheck import recheck_standing
+from vbflex.pipeline.bidding.runs import activity, open_case, record_bids, run_bidding, size_bids
+from vbflex.pipeline.book.awards import record_award
+from vbflex.pipeline.book.review import Act, edit, send_now
+from vbflex.pipeline.book.submission import submit
+from vbflex.pipeline.intake.sites import gather_weather
+from vbflex.pipeline.workspace.folder import SETTINGS_FILE, Workspace
 from vbflex.store.arrays import save_snapshot
 from vbflex.store.series import save_observations, save_prices
 from vbflex.store.tables import Alert, Bid, BiddingRun, Outcome

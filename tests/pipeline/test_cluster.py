@@ -10,10 +10,10 @@ from distributed import Client, LocalCluster
 from tests.pipeline.test_backtest import START as BACKTEST_START
 from tests.pipeline.test_backtest import small_backtest
 from tests.pipeline.worlds import NOW, add_fleet, gate, rows, small_world
-from vbflex.pipeline.backtest.replay import Backtest
-from vbflex.pipeline.bidding import open_case, size_bids
-from vbflex.pipeline.sites import gather_weather
+from vbflex.pipeline.bidding.runs import open_case, size_bids
+from vbflex.pipeline.intake.sites import gather_weather
 from vbflex.store.tables import Alert
+from vbflex.studies.backtest.replay import Backtest
 from vbflex.tasks import cluster as connection
 from vbflex.tasks.cluster import map_on_cluster, trial_backend
 from vbflex.times import PERIOD

@@ -17,13 +17,13 @@ from tests.pipeline.worlds import (
     rows,
     small_world,
 )
-from vbflex.markets.prices import Prices
+from vbflex.markets.prices.reading import Prices
 from vbflex.markets.terms import Direction, Product
-from vbflex.pipeline.answers import record_activation, record_award
-from vbflex.pipeline.bidding import run_bidding
-from vbflex.pipeline.review import Act, edit
-from vbflex.pipeline.submission import submit
-from vbflex.pipeline.timetable import deliver, play, steps_between
+from vbflex.pipeline.bidding.runs import run_bidding
+from vbflex.pipeline.book.awards import record_activation, record_award
+from vbflex.pipeline.book.review import Act, edit
+from vbflex.pipeline.book.submission import submit
+from vbflex.pipeline.operations.timetable import deliver, play, steps_between
 from vbflex.store.arrays import latest_snapshot, load_fleet
 from vbflex.store.series import save_prices
 from vbflex.store.tables import Activation, Alert, Bid, Blob, Delivery, LedgerEntry, Minute, Snapshot

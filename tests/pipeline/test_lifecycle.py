@@ -5,12 +5,12 @@ import pytest
 from tests.builders import NOW, START, add_bid, make_workspace, stored
 from tests.pipeline.worlds import bids, everything
 from vbflex.markets.terms import Direction, Status
-from vbflex.pipeline.answers import record_activation, record_refusal
-from vbflex.pipeline.lifecycle import ConflictError, RefusedChangeError
-from vbflex.pipeline.review import Act, decide, edit, price_warning, send_now, withdraw
-from vbflex.pipeline.standing import obligations_of, standing_bids
-from vbflex.pipeline.submission import submit
-from vbflex.pipeline.workspace import Workspace
+from vbflex.pipeline.book.awards import record_activation, record_refusal
+from vbflex.pipeline.book.lifecycle import ConflictError, RefusedChangeError
+from vbflex.pipeline.book.review import Act, decide, edit, price_warning, send_now, withdraw
+from vbflex.pipeline.book.standing import obligations_of, standing_bids
+from vbflex.pipeline.book.submission import submit
+from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.bids import audit_trail
 from vbflex.store.tables import Activation, Bid
 from vbflex.times import MINUTE

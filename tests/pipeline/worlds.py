@@ -7,7 +7,7 @@ from sqlmodel import SQLModel, select
 
 from vbflex.fleet.generate import generate_fleet
 from vbflex.markets.calendar import next_gates
-from vbflex.pipeline.workspace import SETTINGS_FILE, Workspace
+from vbflex.pipeline.workspace.folder import SETTINGS_FILE, Workspace
 from vbflex.store.arrays import save_snapshot
 from vbflex.store.bids import select_bids
 

@@ -6,7 +6,7 @@ import pytest
 from tests.loopback import Reply, serve
 from tests.prices.test_reading import in_order, reply
 from vbflex.errors import InputError, ServiceError
-from vbflex.markets.esios import fetch_prices
+from vbflex.markets.prices.esios import fetch_prices
 
 KEY = "s3cret"
 DAY = date(2026, 7, 19)

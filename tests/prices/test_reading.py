@@ -6,7 +6,7 @@ import pytest
 
 from tests.tables.samples import upload
 from vbflex.errors import InputError
-from vbflex.markets.prices import read_prices
+from vbflex.markets.prices.reading import read_prices
 from vbflex.tables import TableError
 from vbflex.times import MADRID
 

@@ -5,7 +5,7 @@ import pytest
 from tests.builders import NOW, make_workspace
 from tests.loopback import Reply, serve
 from tests.service.workspaces import alert_kinds
-from vbflex.pipeline.alerts import notify, report
+from vbflex.pipeline.workspace.alerts import notify, report
 from vbflex.times import MINUTE
 
 

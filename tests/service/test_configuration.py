@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 from vbflex.errors import InputError
-from vbflex.pipeline.settings import Settings
-from vbflex.pipeline.workspace import SETTINGS_FILE, Workspace
+from vbflex.pipeline.workspace.folder import SETTINGS_FILE, Workspace
+from vbflex.pipeline.workspace.settings import Settings
 
 EXAMPLE = (files("vbflex.data") / "example.toml").read_text(encoding="utf-8")
 

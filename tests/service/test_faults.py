@@ -11,9 +11,9 @@ import pytest
 
 from tests.service.workspaces import RUN_AT, bid_at, drop, names_in, rows, small_workspace, snapshot_csv
 from vbflex.errors import VbflexError
-from vbflex.pipeline.housekeeping import back_up
-from vbflex.pipeline.inbox import take_in
-from vbflex.pipeline.submission import submit
+from vbflex.pipeline.book.submission import submit
+from vbflex.pipeline.intake.inbox import take_in
+from vbflex.pipeline.operations.housekeeping import back_up
 from vbflex.store.tables import Audit, Bid, BiddingRun, Dispatch, Snapshot
 
 PAGE = 4096

@@ -8,10 +8,10 @@ from sqlalchemy import make_url
 
 from tests.builders import START, add_bid, make_workspace
 from tests.service.workspaces import RUN_AT, add_snapshot, bid_at, drop, names_in, rows, small_workspace
-from vbflex.pipeline.explanation import PrunedError, explain_bid
-from vbflex.pipeline.housekeeping import prune
-from vbflex.pipeline.submission import submit
-from vbflex.pipeline.workspace import Workspace
+from vbflex.pipeline.bidding.explanation import PrunedError, explain_bid
+from vbflex.pipeline.book.submission import submit
+from vbflex.pipeline.operations.housekeeping import prune
+from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.tables import Audit, Bid, Blob, Snapshot
 from vbflex.times import PERIOD
 

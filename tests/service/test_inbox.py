@@ -7,9 +7,9 @@ import pytest
 from tests.builders import NOW, START, add_bid, make_workspace, stored
 from tests.service.workspaces import alert_kinds, drop, names_in, rows, snapshot_csv
 from vbflex.errors import VbflexError
-from vbflex.pipeline import inbox
-from vbflex.pipeline.inbox import take_in
-from vbflex.pipeline.submission import submit
+from vbflex.pipeline.book.submission import submit
+from vbflex.pipeline.intake import inbox
+from vbflex.pipeline.intake.inbox import take_in
 from vbflex.store.arrays import latest_snapshot
 from vbflex.store.tables import Alert, Observation, Price, Snapshot
 

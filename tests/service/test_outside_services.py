@@ -21,8 +21,8 @@ from tests.service.workspaces import (
 )
 from tests.weather import years
 from vbflex.errors import ServiceError
-from vbflex.pipeline.imports import fetch_market_prices, fetch_snapshot
-from vbflex.pipeline.sites import gather_weather
+from vbflex.pipeline.intake.imports import fetch_market_prices, fetch_snapshot
+from vbflex.pipeline.intake.sites import gather_weather
 from vbflex.store.tables import Alert, Bid, Price, Snapshot
 
 HOUR = timedelta(hours=1)

@@ -13,11 +13,11 @@ from vbflex.fleet.generate import generate_fleet
 from vbflex.fleet.life import lived
 from vbflex.fleet.snapshot import Fleet
 from vbflex.fleet.writing import fleet_csv
-from vbflex.pipeline.drift import check_drift
-from vbflex.pipeline.explanation import explain_bid
-from vbflex.pipeline.housekeeping import prune
-from vbflex.pipeline.imports import import_observations, import_snapshot, register_fleet
-from vbflex.pipeline.inbox import take_in
+from vbflex.pipeline.bidding.drift import check_drift
+from vbflex.pipeline.bidding.explanation import explain_bid
+from vbflex.pipeline.intake.imports import import_observations, import_snapshot, register_fleet
+from vbflex.pipeline.intake.inbox import take_in
+from vbflex.pipeline.operations.housekeeping import prune
 from vbflex.store.arrays import latest_snapshot, load_fleet
 from vbflex.store.tables import Alert, Bid
 from vbflex.tables import Upload

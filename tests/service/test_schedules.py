@@ -10,7 +10,7 @@ from prefect.server.schemas.schedules import CronSchedule
 
 from tests.builders import make_workspace
 from vbflex.deployments.schedules import plans
-from vbflex.pipeline.timetable import intraday_deadlines_at, scheduled_deadline
+from vbflex.pipeline.operations.timetable import intraday_deadlines_at, scheduled_deadline
 
 MADRID, MINUTE = ZoneInfo("Europe/Madrid"), timedelta(minutes=1)
 FIRST, END = datetime(2025, 12, 31, 23, tzinfo=UTC), datetime(2026, 12, 31, 23, tzinfo=UTC)

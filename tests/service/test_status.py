@@ -3,7 +3,7 @@ import json
 import pytest
 
 from tests.service.workspaces import RUN_AT, add_snapshot, bid_at, rows, small_workspace
-from vbflex.pipeline.recovery import overdue_deadlines, record_missed_gates
+from vbflex.pipeline.operations.recovery import overdue_deadlines, record_missed_gates
 from vbflex.store.tables import Alert
 from vbflex.times import MINUTE, PERIOD
 

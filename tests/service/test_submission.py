@@ -7,8 +7,8 @@ import pytest
 from tests.builders import NOW, START, add_bid, make_workspace, stored
 from tests.service.workspaces import alert_kinds, names_in
 from vbflex.markets.terms import Direction
-from vbflex.pipeline.submission import submit
-from vbflex.pipeline.workspace import SETTINGS_FILE, Workspace
+from vbflex.pipeline.book.submission import submit
+from vbflex.pipeline.workspace.folder import SETTINGS_FILE, Workspace
 from vbflex.times import MINUTE, PERIOD
 
 GATE = START - 25 * MINUTE

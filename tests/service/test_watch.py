@@ -24,8 +24,8 @@ from vbflex.deployments.runner import deployments
 from vbflex.deployments.runs import clear_the_decks, deployment_name
 from vbflex.deployments.watch import Watch
 from vbflex.markets.terms import Status
-from vbflex.pipeline.review import Act, decide
-from vbflex.pipeline.workspace import SETTINGS_FILE
+from vbflex.pipeline.book.review import Act, decide
+from vbflex.pipeline.workspace.folder import SETTINGS_FILE
 from vbflex.store.tables import Alert, Bid
 from vbflex.times import MINUTE
 

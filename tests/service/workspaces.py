@@ -10,10 +10,10 @@ from sqlmodel import select
 from vbflex.fleet.generate import generate_fleet
 from vbflex.fleet.writing import fleet_csv
 from vbflex.markets.calendar import next_gates
-from vbflex.pipeline.alerts import open_alerts
-from vbflex.pipeline.bidding import run_bidding
-from vbflex.pipeline.imports import import_snapshot
-from vbflex.pipeline.workspace import SETTINGS_FILE, Workspace
+from vbflex.pipeline.bidding.runs import run_bidding
+from vbflex.pipeline.intake.imports import import_snapshot
+from vbflex.pipeline.workspace.alerts import open_alerts
+from vbflex.pipeline.workspace.folder import SETTINGS_FILE, Workspace
 from vbflex.tables import Upload
 
 RUN_AT = datetime(2026, 7, 19, 10, 20, tzinfo=UTC)  # the mFRR run for 11:00, whose gate is at 10:35

@@ -10,9 +10,9 @@ from sqlmodel import SQLModel
 
 from tests.fixtures.make_workspace import END, NAME, PASSWORD
 from tests.service.workspaces import rows
-from vbflex.pipeline.accounts import log_in
-from vbflex.pipeline.explanation import explain_bid
-from vbflex.pipeline.workspace import DATABASE_FILE, Workspace
+from vbflex.pipeline.bidding.explanation import explain_bid
+from vbflex.pipeline.workspace.accounts import log_in
+from vbflex.pipeline.workspace.folder import DATABASE_FILE, Workspace
 from vbflex.store.arrays import load_fleet
 from vbflex.store.schema import known_formats
 from vbflex.store.tables import Bid, Snapshot

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.testing import assert_array_equal
 
 from tests.builders import NOW, make_workspace
-from vbflex.pipeline.simulated_world import observe
+from vbflex.pipeline.simulation.world import observe
 from vbflex.store.series import load_observations, save_observations
 from vbflex.weather.series import DatedSeries, TypicalYear
 

@@ -4,11 +4,11 @@ from datetime import UTC, datetime, timedelta
 from sqlalchemy import event
 
 from tests.service.workspaces import small_workspace
-from vbflex.pipeline.alerts import notify
-from vbflex.pipeline.delivery import deliver_measured
-from vbflex.pipeline.health import check_health
-from vbflex.pipeline.recovery import overdue_deadlines, record_missed_gates
-from vbflex.pipeline.timetable import play, steps_between
+from vbflex.pipeline.delivery.periods import deliver_measured
+from vbflex.pipeline.operations.health import check_health
+from vbflex.pipeline.operations.recovery import overdue_deadlines, record_missed_gates
+from vbflex.pipeline.operations.timetable import play, steps_between
+from vbflex.pipeline.workspace.alerts import notify
 
 FIRST = datetime(2026, 7, 19, 8, tzinfo=UTC)
 END = FIRST + timedelta(minutes=61)

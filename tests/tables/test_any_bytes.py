@@ -15,7 +15,7 @@ from tests.tables.samples import upload, workbook
 from vbflex.errors import InputError
 from vbflex.fleet.columns import FLEET_COLUMNS
 from vbflex.fleet.reading import read_fleet
-from vbflex.markets.prices import read_prices
+from vbflex.markets.prices.reading import read_prices
 from vbflex.tables import Column, parse_time, read_table
 from vbflex.weather.reading import read_observations, read_weather
 

@@ -36,7 +36,7 @@ def list_bids(
     json: JsonFlag = False,
 ) -> None:
     """List bids, every revision of each."""
-    from vbflex.pipeline.records import bid_record
+    from vbflex.pipeline.book.records import bid_record
     from vbflex.reports.listings import bid_table
     from vbflex.store.bids import select_bids
 
@@ -68,7 +68,7 @@ def show(
     json: JsonFlag = False,
 ) -> None:
     """Show a bid, what it was computed from, and its history."""
-    from vbflex.pipeline.records import bid_details
+    from vbflex.pipeline.book.records import bid_details
     from vbflex.store.bids import audit_trail, find_bid
     from vbflex.store.tables import BiddingRun
 
@@ -78,7 +78,7 @@ def show(
         trail = audit_trail(session, bid.key)
         details = bid_details(bid, session.get_one(BiddingRun, bid.run_id), trail)
     if recompute:
-        from vbflex.pipeline.explanation import explain_bid
+        from vbflex.pipeline.bidding.explanation import explain_bid
 
         found = explain_bid(opened, bid.id)
         details |= {"recomputed_kw": found.guaranteed_kw, "method_change": found.method_change}
@@ -140,8 +140,8 @@ app.command()(export)
 def _decide(
     ids: list[str], decision: Status, reason: str, now: str | None, workspace: WorkspaceOption, json: bool
 ) -> None:
-    from vbflex.pipeline.records import bid_record
-    from vbflex.pipeline.review import Act, decide, price_warning
+    from vbflex.pipeline.book.records import bid_record
+    from vbflex.pipeline.book.review import Act, decide, price_warning
 
     opened = open_workspace(workspace)
     bids = decide(

@@ -25,7 +25,7 @@ def list_deliveries(day: DayOption = None, workspace: WorkspaceOption = None, js
 
 
 def print_deliveries(deliveries: Sequence[tuple["Delivery", "Bid"]], json: bool, if_none: str) -> None:
-    from vbflex.pipeline.records import delivery_record
+    from vbflex.pipeline.book.records import delivery_record
     from vbflex.reports.listings import delivery_table
 
     if json:

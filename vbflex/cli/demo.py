@@ -12,12 +12,12 @@ from vbflex.cli.options import parse_day, workspace_folder
 from vbflex.cli.output import note, progress
 
 if TYPE_CHECKING:
-    from vbflex.pipeline.demo import Demo
+    from vbflex.studies.demo import Demo
 
 
 def init(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
     """Make a workspace for a real fleet, with a commented configuration."""
-    from vbflex.pipeline.workspace import SETTINGS_FILE, Workspace
+    from vbflex.pipeline.workspace.folder import SETTINGS_FILE, Workspace
 
     workspace = Workspace.create(folder)
     workspace.database  # noqa: B018 - opening it creates it
@@ -48,7 +48,7 @@ def demo(
 
     from vbflex.deployments.server import prefect_api
     from vbflex.files import write_atomically
-    from vbflex.pipeline.demo import REPORT_FILE, prepare_demo
+    from vbflex.studies.demo import REPORT_FILE, prepare_demo
 
     root, delivery_day = workspace_folder(workspace, Path("vbflex-demo")), parse_day(day, "--day")
     prepared = prepare_demo(root, delivery_day, hours, weather, fleet)

@@ -28,7 +28,7 @@ def export(
 ) -> None:
     """Write bids to files. This sends nothing and changes no bid."""
     from vbflex.files import write_atomically
-    from vbflex.pipeline.export import export_bids
+    from vbflex.pipeline.book.export import export_bids
 
     opened = open_workspace(workspace)
     if out.exists() and not out.is_dir():

@@ -17,7 +17,7 @@ def import_fleet(
     file: File, now: NowOption = None, workspace: WorkspaceOption = None, json: JsonFlag = False
 ) -> None:
     """Store a snapshot. Without `measured_at` it counts as measured now."""
-    from vbflex.pipeline.imports import import_snapshot
+    from vbflex.pipeline.intake.imports import import_snapshot
 
     opened = open_workspace(workspace)
     snapshot = import_snapshot(opened, file, current_time(now, opened))
@@ -35,7 +35,7 @@ def register_fleet(
 ) -> None:
     """Store a fitted fleet, so that a snapshot need only carry `device_id` and state."""
     from vbflex.fleet.doubts import doubts
-    from vbflex.pipeline import imports
+    from vbflex.pipeline.intake import imports
 
     opened = open_workspace(workspace)
     fleet = imports.register_fleet(opened, file, current_time(now, opened))
@@ -53,7 +53,7 @@ def import_weather(
     file: File, now: NowOption = None, workspace: WorkspaceOption = None, json: JsonFlag = False
 ) -> None:
     """Store observed temperatures, recent or past. They correct the forecast and teach it its error."""
-    from vbflex.pipeline.imports import import_observations
+    from vbflex.pipeline.intake.imports import import_observations
 
     opened = open_workspace(workspace)
     imported = import_observations(opened, file, current_time(now, opened))
@@ -69,7 +69,7 @@ def import_prices(
     json: JsonFlag = False,
 ) -> None:
     """Store market prices, from a table or an ESIOS file."""
-    from vbflex.pipeline import imports
+    from vbflex.pipeline.intake import imports
 
     imported = imports.import_prices(open_workspace(workspace), file, series)
     _report(

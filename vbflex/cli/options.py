@@ -11,7 +11,7 @@ import typer
 from vbflex.errors import InputError
 
 if TYPE_CHECKING:
-    from vbflex.pipeline.workspace import Workspace
+    from vbflex.pipeline.workspace.folder import Workspace
 
 WorkspaceOption = Annotated[
     Path | None,
@@ -33,7 +33,7 @@ def workspace_folder(given: Path | None, default: Path = Path()) -> Path:
 
 
 def open_workspace(given: Path | None) -> "Workspace":
-    from vbflex.pipeline.workspace import Workspace
+    from vbflex.pipeline.workspace.folder import Workspace
 
     return Workspace(workspace_folder(given))
 

@@ -13,7 +13,7 @@ from vbflex.errors import InputError
 from vbflex.markets.terms import Direction
 
 if TYPE_CHECKING:
-    from vbflex.pipeline.prediction import Prediction
+    from vbflex.flexibility.prediction import Prediction
     from vbflex.weather.series import DatedSeries, Weather
 
 
@@ -62,8 +62,8 @@ def predict(
 ) -> None:
     """The power that a fleet can guarantee, each period taken alone."""
     from vbflex.engine.confidence import trials_and_failures
-    from vbflex.markets.comfort import cold_water
-    from vbflex.pipeline.prediction import period_starts
+    from vbflex.flexibility.comfort import cold_water
+    from vbflex.flexibility.prediction import period_starts
 
     prediction, first = _prediction(
         fleet, start, lead, weather, outdoor, indoor, observed, recent, preset, seed
@@ -210,7 +210,7 @@ def _prediction(
     from vbflex.engine.assumptions import preset_named
     from vbflex.fleet.reading import read_fleet
     from vbflex.fleet.telemetry import read_telemetry
-    from vbflex.pipeline.prediction import Prediction
+    from vbflex.flexibility.prediction import Prediction
     from vbflex.tables import parse_time
 
     given = weather_argument(weather) if weather else outdoor

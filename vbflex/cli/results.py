@@ -26,7 +26,7 @@ def import_file(
     json: JsonFlag = False,
 ) -> None:
     """Record awards, activations and refusals. Importing a file twice changes nothing."""
-    from vbflex.pipeline.results import import_results
+    from vbflex.pipeline.book.results import import_results
     from vbflex.tables.problems import counted, shown
 
     opened = open_workspace(workspace)

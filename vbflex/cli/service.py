@@ -13,7 +13,7 @@ from vbflex.cli.output import JsonFlag, note, print_json, print_table
 from vbflex.errors import InputError
 
 if TYPE_CHECKING:
-    from vbflex.pipeline.workspace import Workspace
+    from vbflex.pipeline.workspace.folder import Workspace
     from vbflex.store.tables import Bid, BiddingRun
 
 
@@ -32,7 +32,7 @@ def run(
 ) -> None:
     """Run one flow, once. `submit` sends every bid that may be sent, due or not."""
     from vbflex.deployments.server import prefect_api
-    from vbflex.pipeline.alerts import open_alerts
+    from vbflex.pipeline.workspace.alerts import open_alerts
 
     opened = open_workspace(workspace)
     at = current_time(now, opened)
@@ -59,8 +59,8 @@ def run(
 
 def _check_before_starting(workspace: "Workspace", flow: FlowName, at: datetime) -> None:
     """What is bound to fail says so now, and not after a server has started."""
-    from vbflex.pipeline.recovery import unset_prices
-    from vbflex.pipeline.timetable import daily_deadlines_at, intraday_deadlines_at
+    from vbflex.pipeline.operations.recovery import unset_prices
+    from vbflex.pipeline.operations.timetable import daily_deadlines_at, intraday_deadlines_at
 
     deadlines = {
         FlowName.DAY_AHEAD: daily_deadlines_at(workspace, at),
@@ -85,7 +85,7 @@ def _bids_of(workspace: "Workspace", runs: Sequence["BiddingRun"]) -> list["Bid"
 
 
 def _show_bids(bids: Sequence["Bid"], json: bool, if_none: str) -> None:
-    from vbflex.pipeline.records import bid_record
+    from vbflex.pipeline.book.records import bid_record
     from vbflex.reports.listings import bid_table
 
     if json:
@@ -139,7 +139,7 @@ def status(now: NowOption = None, workspace: WorkspaceOption = None, json: JsonF
     """Show the next gates, the last runs and the age of each input. Exits with 1 if something is wrong."""
     from dataclasses import asdict
 
-    from vbflex.pipeline.health import check_health
+    from vbflex.pipeline.operations.health import check_health
 
     opened = open_workspace(workspace)
     health = check_health(opened, current_time(now, opened))
@@ -197,7 +197,7 @@ def backup(
     workspace: WorkspaceOption = None,
 ) -> None:
     """Take a consistent copy of the workspace, even while it runs."""
-    from vbflex.pipeline.housekeeping import back_up
+    from vbflex.pipeline.operations.housekeeping import back_up
 
     opened = open_workspace(workspace)
     destination = folder or opened.root / "backups" / f"{current_time(None, opened):%Y%m%dT%H%M%SZ}"

@@ -14,8 +14,8 @@ from vbflex.cli.predict import FleetFile, Seed, observed_argument, weather_argum
 from vbflex.errors import InputError
 
 if TYPE_CHECKING:
-    from vbflex.pipeline.backtest.replay import Backtest, Result
-    from vbflex.pipeline.settings import Settings
+    from vbflex.pipeline.workspace.settings import Settings
+    from vbflex.studies.backtest.replay import Backtest, Result
 
 _MAX_LEAD_MIN = 2880
 
@@ -28,8 +28,8 @@ def paper(
     json: JsonFlag = False,
 ) -> None:
     """Compute the paper's three case studies, beside its published values."""
-    from vbflex.pipeline.paper import reproduce
     from vbflex.reports.paper import NOTES, paper_files, paper_table
+    from vbflex.studies.paper import reproduce
 
     _check_folder(out)
     year = weather_argument(weather) if weather else None
@@ -91,13 +91,13 @@ def backtest(
     """
     from vbflex.fleet.reading import read_fleet
     from vbflex.markets.calendar import DAY, delivery_periods, local_day
-    from vbflex.markets.example_prices import example_prices
-    from vbflex.markets.prices import read_prices
-    from vbflex.pipeline.backtest.replay import PERFECT_LEAD_MIN, Backtest
-    from vbflex.pipeline.backtest.summary import summarise
-    from vbflex.pipeline.settings import Settings
-    from vbflex.pipeline.workspace import SETTINGS_FILE, Workspace
+    from vbflex.markets.prices.examples import example_prices
+    from vbflex.markets.prices.reading import read_prices
+    from vbflex.pipeline.workspace.folder import SETTINGS_FILE, Workspace
+    from vbflex.pipeline.workspace.settings import Settings
     from vbflex.reports.backtest import backtest_files, backtest_table, observation_gain
+    from vbflex.studies.backtest.replay import PERFECT_LEAD_MIN, Backtest
+    from vbflex.studies.backtest.summary import summarise
     from vbflex.weather.series import TypicalYear
 
     _check_folder(out)
@@ -166,7 +166,7 @@ def backtest(
 
 def _horizons(leads: Sequence[str] | None, settings: "Settings") -> tuple[tuple[int, ...], timedelta | None]:
     """By default, an mFRR run with a snapshot one period old, and the aFRR day-ahead run."""
-    from vbflex.pipeline.backtest.replay import DAY_AHEAD
+    from vbflex.studies.backtest.replay import DAY_AHEAD
     from vbflex.times import PERIOD_MIN
 
     rules, clock = settings.market_rules(), settings.clock

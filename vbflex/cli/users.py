@@ -26,7 +26,7 @@ def add(
     workspace: WorkspaceOption = None,
 ) -> None:
     """Add an account. Its password is asked for, or read from standard input."""
-    from vbflex.pipeline.accounts import add_account
+    from vbflex.pipeline.workspace.accounts import add_account
 
     database = open_workspace(workspace).database
     account = add_account(database, name, _new_password(), role, datetime.now(UTC))
@@ -36,7 +36,7 @@ def add(
 @app.command("list")
 def list_users(workspace: WorkspaceOption = None, json: JsonFlag = False) -> None:
     """List the accounts."""
-    from vbflex.pipeline.accounts import list_accounts
+    from vbflex.pipeline.workspace.accounts import list_accounts
 
     accounts = list_accounts(open_workspace(workspace).database)
     records = [{"name": a.name, "role": a.role, "created_at": a.created_at} for a in accounts]
@@ -46,7 +46,7 @@ def list_users(workspace: WorkspaceOption = None, json: JsonFlag = False) -> Non
 @app.command()
 def remove(name: Name, workspace: WorkspaceOption = None) -> None:
     """Remove an account, with its logins and tokens."""
-    from vbflex.pipeline.accounts import remove_account
+    from vbflex.pipeline.workspace.accounts import remove_account
 
     remove_account(open_workspace(workspace).database, name)
     print(f"Removed {name}.")
@@ -55,7 +55,7 @@ def remove(name: Name, workspace: WorkspaceOption = None) -> None:
 @app.command()
 def password(name: Name, workspace: WorkspaceOption = None) -> None:
     """Change a password, and end the account's logins."""
-    from vbflex.pipeline.accounts import set_password
+    from vbflex.pipeline.workspace.accounts import set_password
 
     set_password(open_workspace(workspace).database, name, _new_password())
     print(f"Changed the password of {name}. Its API tokens still work.")
@@ -68,7 +68,7 @@ def change_role(
     workspace: WorkspaceOption = None,
 ) -> None:
     """Change a role. It holds at once, for logins and tokens too."""
-    from vbflex.pipeline.accounts import set_role
+    from vbflex.pipeline.workspace.accounts import set_role
 
     set_role(open_workspace(workspace).database, name, role)
     print(f"The role of {name} is now {role}.")
@@ -82,7 +82,7 @@ def create(
     workspace: WorkspaceOption = None,
 ) -> None:
     """Print a new token with the account's role. It is shown only once."""
-    from vbflex.pipeline.accounts import create_token
+    from vbflex.pipeline.workspace.accounts import create_token
 
     lifetime = timedelta(days=days) if days else None
     token, secret = create_token(open_workspace(workspace).database, name, label, datetime.now(UTC), lifetime)
@@ -93,7 +93,7 @@ def create(
 @tokens.command("list")
 def list_all_tokens(workspace: WorkspaceOption = None, json: JsonFlag = False) -> None:
     """List the tokens, without their secrets."""
-    from vbflex.pipeline.accounts import list_tokens
+    from vbflex.pipeline.workspace.accounts import list_tokens
 
     shown = ("id", "account", "label", "created_at", "expires_at")
     found = list_tokens(open_workspace(workspace).database)
@@ -104,7 +104,7 @@ def list_all_tokens(workspace: WorkspaceOption = None, json: JsonFlag = False) -
 @tokens.command()
 def revoke(token_id: Annotated[str, typer.Argument(metavar="ID")], workspace: WorkspaceOption = None) -> None:
     """End a token at once."""
-    from vbflex.pipeline.accounts import revoke_token
+    from vbflex.pipeline.workspace.accounts import revoke_token
 
     revoke_token(open_workspace(workspace).database, token_id)
     print(f"Revoked token {token_id}.")

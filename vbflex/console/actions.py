@@ -13,8 +13,8 @@ from vbflex.console.rendering import go_to
 from vbflex.console.state import Notice, Visit, Visiting
 from vbflex.errors import InputError, VbflexError
 from vbflex.markets.terms import Status
-from vbflex.pipeline import review
-from vbflex.pipeline.export import OFFERED
+from vbflex.pipeline.book import review
+from vbflex.pipeline.book.export import OFFERED
 from vbflex.store.bids import revisions
 from vbflex.store.tables import Bid
 from vbflex.tables.problems import counted, shown

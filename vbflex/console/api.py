@@ -16,11 +16,11 @@ from vbflex.console.state import Day, Name, Visit, Visiting
 from vbflex.console.uploads import file_name
 from vbflex.errors import InputError
 from vbflex.markets.terms import Direction, Status
-from vbflex.pipeline import review
-from vbflex.pipeline.export import export_bids
-from vbflex.pipeline.imports import Imported, import_observations, import_snapshot
-from vbflex.pipeline.records import bid_details, bid_record, delivery_record
-from vbflex.pipeline.results import ResultsReport, import_results
+from vbflex.pipeline.book import review
+from vbflex.pipeline.book.export import export_bids
+from vbflex.pipeline.book.records import bid_details, bid_record, delivery_record
+from vbflex.pipeline.book.results import ResultsReport, import_results
+from vbflex.pipeline.intake.imports import Imported, import_observations, import_snapshot
 from vbflex.store.bids import audit_trail, find_bid, select_bids
 from vbflex.store.deliveries import select_deliveries, stored_minutes
 from vbflex.store.overview import bids_after

@@ -10,9 +10,9 @@ from vbflex.console.rendering import go_to, render
 from vbflex.console.state import Visiting
 from vbflex.markets.pricing import margin
 from vbflex.markets.terms import Status
-from vbflex.pipeline.explanation import Explanation, PrunedError, explain_bid
-from vbflex.pipeline.records import bid_details
-from vbflex.pipeline.workspace import Workspace
+from vbflex.pipeline.bidding.explanation import Explanation, PrunedError, explain_bid
+from vbflex.pipeline.book.records import bid_details
+from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.bids import UNSENT, audit_trail, find_bid, latest_revision, revisions
 from vbflex.store.tables import Bid, BiddingRun, Delivery, Snapshot
 

@@ -14,7 +14,7 @@ from vbflex.console.state import Day, Name, Notice, Visiting
 from vbflex.errors import InputError
 from vbflex.markets.calendar import local_day
 from vbflex.markets.terms import Direction, Status
-from vbflex.pipeline.export import EXPORTABLE, export_bids
+from vbflex.pipeline.book.export import EXPORTABLE, export_bids
 from vbflex.store.overview import count_statuses, nearest_day, select_day, select_open_bids
 from vbflex.store.tables import Bid
 

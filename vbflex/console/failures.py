@@ -10,7 +10,7 @@ from starlette.exceptions import HTTPException
 
 from vbflex.console.rendering import render
 from vbflex.errors import InputError
-from vbflex.pipeline.lifecycle import ConflictError
+from vbflex.pipeline.book.lifecycle import ConflictError
 from vbflex.store.bids import UnknownBidError
 from vbflex.tables import TableError
 

@@ -13,8 +13,8 @@ from vbflex.console.state import Visiting
 from vbflex.fleet.kinds import KINDS
 from vbflex.fleet.snapshot import Fleet
 from vbflex.markets.calendar import local_day
-from vbflex.pipeline.health import input_ages
-from vbflex.pipeline.workspace import Workspace
+from vbflex.pipeline.operations.health import input_ages
+from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.arrays import latest_snapshot, load_fleet
 from vbflex.store.tables import Snapshot
 

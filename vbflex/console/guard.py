@@ -16,7 +16,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from vbflex.console.failures import answer_error, failure, is_api
 from vbflex.console.state import Console, Visit, Visiting
 from vbflex.errors import VbflexError
-from vbflex.pipeline.accounts import caller_of_login, caller_of_token
+from vbflex.pipeline.workspace.accounts import caller_of_login, caller_of_token
 
 _OPEN = ("/login", "/login/first")
 _UPLOADS = ("/uploads/", "/api/v1/snapshots", "/api/v1/observations", "/api/v1/results")

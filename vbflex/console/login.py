@@ -13,7 +13,7 @@ from vbflex.console.guard import require_csrf_token
 from vbflex.console.rendering import go_to, render
 from vbflex.console.state import Visit, Visiting
 from vbflex.errors import InputError
-from vbflex.pipeline import accounts
+from vbflex.pipeline.workspace import accounts
 
 router = APIRouter()
 

@@ -12,7 +12,7 @@ from vbflex.console import words
 from vbflex.console.assets import asset_url, plotly_style_ids
 from vbflex.console.state import FIRST_DAY, LAST_DAY, Visit
 from vbflex.markets.calendar import DAY, local_day
-from vbflex.pipeline.review import MAX_REASON_LENGTH, price_warning
+from vbflex.pipeline.book.review import MAX_REASON_LENGTH, price_warning
 from vbflex.store.bids import UNSENT
 from vbflex.tables.problems import counted
 from vbflex.times import local_text

@@ -7,7 +7,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
 from vbflex.console.state import Name
 from vbflex.markets.terms import Direction, Product, Status
-from vbflex.pipeline.review import MAX_REASON_LENGTH
+from vbflex.pipeline.book.review import MAX_REASON_LENGTH
 from vbflex.tables import Problem
 from vbflex.times import MADRID
 

@@ -12,9 +12,9 @@ from pydantic import Field
 
 from vbflex.console.throttle import Throttle
 from vbflex.errors import InputError
-from vbflex.pipeline.accounts import Caller, list_accounts
-from vbflex.pipeline.review import Act
-from vbflex.pipeline.workspace import SETTINGS_FILE, Workspace
+from vbflex.pipeline.book.review import Act
+from vbflex.pipeline.workspace.accounts import Caller, list_accounts
+from vbflex.pipeline.workspace.folder import SETTINGS_FILE, Workspace
 from vbflex.tables import Problem
 
 FIRST_DAY, LAST_DAY = date(2000, 1, 1), date(2199, 12, 31)

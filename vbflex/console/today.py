@@ -10,7 +10,7 @@ from vbflex.console.rendering import link, render
 from vbflex.console.state import Day, Visiting
 from vbflex.markets.calendar import Deadline, local_day
 from vbflex.markets.terms import Status
-from vbflex.pipeline.health import check_health
+from vbflex.pipeline.operations.health import check_health
 from vbflex.store.arrays import latest_snapshot
 from vbflex.store.overview import chart_rows, nearest_day, select_open_bids
 from vbflex.store.tables import Bid

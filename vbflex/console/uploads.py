@@ -10,8 +10,8 @@ from vbflex.console.guard import require_csrf_token
 from vbflex.console.rendering import go_to
 from vbflex.console.state import Notice, Visit, Visiting
 from vbflex.errors import VbflexError
-from vbflex.pipeline.imports import import_observations, import_snapshot
-from vbflex.pipeline.results import import_results
+from vbflex.pipeline.book.results import import_results
+from vbflex.pipeline.intake.imports import import_observations, import_snapshot
 from vbflex.tables import TableError, Upload
 from vbflex.tables.problems import counted, listed, shown
 

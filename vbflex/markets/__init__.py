@@ -1,1 +1,1 @@
-"""Rules, calendar, bidding policy, documents and settlement."""
+"""Rules, calendar, documents, prices and settlement."""

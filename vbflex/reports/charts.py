@@ -11,8 +11,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from vbflex.flexibility.prediction import Curve
 from vbflex.markets.terms import Direction, Status
-from vbflex.pipeline.prediction import Curve
 from vbflex.store.tables import Bid, Minute
 from vbflex.times import MADRID, PERIOD
 

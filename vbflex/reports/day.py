@@ -5,7 +5,7 @@ from datetime import date, datetime
 
 from vbflex.markets.calendar import DAY, local_instant
 from vbflex.markets.terms import Direction, Status
-from vbflex.pipeline.workspace import Workspace
+from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.reports.charts import bids_chart, tracking_chart
 from vbflex.reports.listings import bid_table, delivery_table
 from vbflex.reports.page import Section, render_page

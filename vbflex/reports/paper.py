@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from vbflex.pipeline.paper import FITTED_CASE_1_C, Reproduction
 from vbflex.reports.charts import MUTED, as_png, panels, plot_error, plot_response, supply_chart
 from vbflex.reports.page import Section, render_page
 from vbflex.reports.table import Table
+from vbflex.studies.paper import FITTED_CASE_1_C, Reproduction
 
 NOTES = [
     "Powers are deviations: consumption minus baseline. Negative is up (consume less).",

@@ -9,7 +9,7 @@ from sqlalchemy import ColumnElement, case
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlmodel import Session, SQLModel, col, func, select
 
-from vbflex.markets.prices import Prices
+from vbflex.markets.prices.reading import Prices
 from vbflex.store.tables import Observation, Price
 from vbflex.weather.series import DatedSeries, if_any_known
 

@@ -1,0 +1,1 @@
+"""How much power a fleet can promise, and when. It knows no workspace."""

@@ -1,0 +1,157 @@
+"""Bidding policy: which periods get how much, so that all the bids hold together."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from vbflex.engine.simulator import Simulator
+from vbflex.engine.threads import side_by_side
+from vbflex.flexibility.obligations import Call, Obligation
+from vbflex.flexibility.outlook import Outlook
+from vbflex.flexibility.sizing import Failure, Sizer
+from vbflex.markets.rules import MarketRules
+from vbflex.times import PERIOD
+
+# Sharing out a day only has to be roughly right, since every bid is then sized on all trials and all devices.
+_ROUGH_DEVICES = 1500
+_ROUGH_TRIALS = 36
+
+
+@dataclass(frozen=True)
+class Brief:
+    """What one bidding run is asked for. The mappings are by bid key."""
+
+    rules: MarketRules
+    candidates: Sequence[Obligation]
+    share: float = 1.0  # of the fleet's flexibility that this run may use
+    caps_kw: Mapping[str, float] = field(default_factory=dict)
+    margins: Mapping[str, float] = field(default_factory=dict)  # what a MW is expected to earn, where known
+    may_link: bool = False
+
+
+@dataclass(frozen=True)
+class Sized:
+    candidate: Obligation
+    guaranteed_kw: float
+    cap_kw: float | None
+    failure: Failure | None  # where a little more power went wrong
+
+    def reserved(self, brief: Brief) -> Obligation:
+        """The bid as the rest of its run must treat it: enlarged by the share that is kept for other runs."""
+        return replace(
+            self.candidate, volume_kw=brief.rules.volume_mw(self.guaranteed_kw) * 1000 / brief.share
+        )
+
+
+def plan(
+    sizer: Sizer,
+    brief: Brief,
+    standing: Sequence[Obligation],
+    progress: Callable[[int, int], None] | None = None,
+) -> list[Sized]:
+    """Size every candidate in order of time, each on top of what stands and of those before it."""
+    starts = sorted({candidate.start for candidate in brief.candidates})
+    contested = bool(brief.margins) or any(obligation.start > starts[0] for obligation in standing)
+    if len(starts) > 1 and contested and sizer.outlook.assumptions.realistic:
+        brief = replace(brief, caps_kw=_share_out(sizer.outlook, brief, standing))
+    taken, results = list(standing), []
+    for done, start in enumerate(starts, start=1):
+        candidates = [candidate for candidate in brief.candidates if candidate.start == start]
+        while True:
+            sizer.reach(start, taken)
+            sized = side_by_side(partial(_size_or_link, sizer, brief, taken), candidates)
+            if not any(sizer.excuse(one.failure, taken, start) for one in sized):
+                break
+        taken += [obligation for one in sized if (obligation := one.reserved(brief)).volume_kw]
+        results += sized
+        if progress:
+            progress(done, len(starts))
+    return results
+
+
+def size(sizer: Sizer, brief: Brief, standing: Sequence[Obligation], candidate: Obligation) -> Sized:
+    """The guaranteed power of one bid. Its rounded volume is tried too, since less is not always easier."""
+    given_cap_kw = brief.caps_kw.get(candidate.key)
+    if given_cap_kw == 0:
+        return _passed_over(sizer, brief, standing, candidate)
+    question, tolerance_kw = sizer.question(candidate, standing), sizer.outlook.assumptions.tolerance_kw
+    cap_kw = question.limit_kw if given_cap_kw is None else given_cap_kw
+    while True:
+        fleet_kw = sizer.guaranteed_kw(
+            question, math.ceil(cap_kw / brief.share / tolerance_kw) * tolerance_kw
+        )
+        guaranteed_kw = round(min(fleet_kw * brief.share, cap_kw), 6)
+        volume_kw = brief.rules.volume_mw(guaranteed_kw) * 1000
+        if volume_kw in (0, fleet_kw) or sizer.holds(question, volume_kw):
+            return Sized(candidate, guaranteed_kw, given_cap_kw, question.tightest)
+        cap_kw = max(0.0, volume_kw - tolerance_kw)
+
+
+def _passed_over(sizer: Sizer, brief: Brief, standing: Sequence[Obligation], candidate: Obligation) -> Sized:
+    """A period that the plan gave nothing: how far short it is, or zero if only later periods stood in its way."""
+    question = sizer.question(
+        candidate, [obligation for obligation in standing if obligation.start <= candidate.start]
+    )
+    enough_kw = brief.rules.shortfall_kw(0) / brief.share + sizer.outlook.assumptions.tolerance_kw
+    guaranteed_kw = round(sizer.guaranteed_kw(question, enough_kw) * brief.share, 6)
+    if brief.rules.volume_mw(guaranteed_kw):
+        return Sized(candidate, 0.0, 0.0, None)
+    return Sized(candidate, guaranteed_kw, 0.0, question.tightest)
+
+
+def _size_or_link(sizer: Sizer, brief: Brief, standing: Sequence[Obligation], candidate: Obligation) -> Sized:
+    """A bid that cannot follow its two predecessors may still be offered on condition that they stay idle."""
+    plain = size(sizer, brief, standing, candidate)
+    earlier = (candidate.start - 2 * PERIOD, candidate.start - PERIOD)
+    links = tuple(
+        o.key for o in standing if o.market == candidate.market and o.start in earlier and not o.calls
+    )
+    if brief.rules.volume_mw(plain.guaranteed_kw) or not (brief.may_link and links):
+        return plain
+    linked = size(sizer, brief, standing, replace(candidate, links=links))
+    return linked if brief.rules.volume_mw(linked.guaranteed_kw) else plain
+
+
+def _share_out(outlook: Outlook, brief: Brief, standing: Sequence[Obligation]) -> dict[str, float]:
+    """A cap for each candidate, found best-paid first on a sample of the devices and of the trials."""
+    stride = math.ceil(len(outlook.devices) / _ROUGH_DEVICES) or 1
+    sample = outlook.devices.take(np.arange(0, len(outlook.devices), stride))
+    scale = float(sample.rated_power_kw.sum() / outlook.devices.rated_power_kw.sum()) if len(sample) else 1.0
+    step_kw = brief.rules.step_mw * 1000
+    rough = replace(
+        outlook,
+        devices=sample,
+        forecasts=[
+            replace(f, errors_c=f.errors_c[np.arange(_ROUGH_TRIALS) % len(f.errors_c)])
+            for f in outlook.forecasts
+        ],
+        suns=[replace(s, errors=s.errors[np.arange(_ROUGH_TRIALS) % len(s.errors)]) for s in outlook.suns],
+        assumptions=replace(
+            outlook.assumptions,
+            trials=_ROUGH_TRIALS,
+            risk=0.02,
+            confidence=0.5,
+            tolerance_kw=step_kw * scale / brief.share,
+        ),
+        fixed_baselines_kw={start: kw * scale for start, kw in outlook.fixed_baselines_kw.items()},
+    )
+    sizer = Sizer(rough, Simulator(rough.experiment()))
+    taken, caps_kw = [_scaled(obligation, scale) for obligation in standing], {}
+    for candidate in sorted(brief.candidates, key=lambda c: (-brief.margins.get(c.key, -math.inf), c.start)):
+        power_kw = sizer.guaranteed_kw(question := sizer.question(candidate, taken))
+        if not power_kw and sizer.excuse(question.tightest, taken, candidate.start):
+            power_kw = sizer.guaranteed_kw(sizer.question(candidate, taken))
+        caps_kw[candidate.key] = 1000 * brief.rules.volume_mw(
+            min(round(power_kw * brief.share / scale, 3), brief.caps_kw.get(candidate.key, math.inf))
+        )
+        if caps_kw[candidate.key]:
+            taken.append(replace(candidate, volume_kw=caps_kw[candidate.key] * scale / brief.share))
+    return caps_kw
+
+
+def _scaled(obligation: Obligation, scale: float) -> Obligation:
+    calls = tuple(Call(call.start, tuple(kw * scale for kw in call.power_kw)) for call in obligation.calls)
+    return replace(obligation, volume_kw=obligation.volume_kw * scale, calls=calls)

@@ -1,0 +1,1 @@
+"""Market prices: from files, from ESIOS, or made up."""

@@ -1,0 +1,97 @@
+"""Why a bid has its size: the run is computed again from what it stored."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vbflex.engine.search import SupplyPoint, supply_curve
+from vbflex.engine.simulator import Simulator, Targets
+from vbflex.errors import VbflexError
+from vbflex.fleet.kinds import KINDS
+from vbflex.fleet.model import kind_of
+from vbflex.flexibility.obligations import Obligation
+from vbflex.flexibility.planning import Brief, size
+from vbflex.flexibility.sizing import Sizer
+from vbflex.pipeline.bidding.stored_inputs import METHOD_CHANGES, Evidence
+from vbflex.pipeline.workspace.folder import Workspace
+from vbflex.store.arrays import get_blob, load_fleet
+from vbflex.store.bids import find_bid
+from vbflex.store.tables import BiddingRun, Snapshot
+
+_CURVE_POINTS = 11
+_HALVINGS = 7
+
+
+class PrunedError(VbflexError):
+    """The inputs of a bid that was never submitted are no longer stored."""
+
+
+@dataclass(frozen=True)
+class Explanation:
+    guaranteed_kw: float  # computed again; it equals the stored figure, unless the method has changed
+    curve: list[SupplyPoint]  # Φ for this bid's power, with every obligation that stood at the time
+    kind_shares: dict[str, float]  # of the power, in one simulated delivery
+    method_change: str | None  # what has changed since the bid was made
+
+
+def explain_bid(workspace: Workspace, name: str) -> Explanation:
+    """Takes about as long as a dozen bidding runs of one period."""
+    with workspace.database.reading() as session:
+        bid = find_bid(session, name)
+        sold_kw = bid.guaranteed_kw if "backs" in bid.explanation else np.inf
+        bid = find_bid(session, bid.explanation.get("backs", bid.id))
+        run = session.get_one(BiddingRun, bid.run_id)
+        if run.snapshot_id is None or run.inputs_digest is None:
+            raise PrunedError(f"Bid {bid.id} was never submitted, and its inputs have been pruned.")
+        evidence = Evidence.from_bytes(get_blob(session, run.inputs_digest))
+        outlook = evidence.outlook(load_fleet(session, session.get_one(Snapshot, run.snapshot_id)))
+    simulator = Simulator(outlook.experiment())
+    sizer = Sizer(outlook, simulator, [lapse for lapse in evidence.lapses if lapse.since <= bid.start])
+    candidate = Obligation(
+        bid.key, bid.market, bid.start, bid.direction, direct=bid.direct, links=tuple(bid.links)
+    )
+    standing = [*evidence.standing, *(o for o in evidence.planned if o.start < bid.start)]
+    caps_kw = {} if bid.explanation["cap_kw"] is None else {bid.key: bid.explanation["cap_kw"]}
+    sizer.reach(bid.start, [o for o in standing if o.key not in bid.links])
+    brief = Brief(evidence.rules or workspace.rules[bid.market], [candidate], evidence.share, caps_kw)
+    guaranteed_kw = size(sizer, brief, standing, candidate).guaranteed_kw
+
+    question = sizer.question(candidate, standing)
+    surest_kw, beyond_kw = guaranteed_kw / evidence.share, question.limit_kw
+    reached_kw, sample = surest_kw, np.arange(min(sizer.trial_count, 32))
+    for _ in range(_HALVINGS):
+        middle_kw = (reached_kw + beyond_kw) / 2
+        reached_kw, beyond_kw = (
+            (middle_kw, beyond_kw) if question(middle_kw, sample).any() else (reached_kw, middle_kw)
+        )
+    powers_kw = np.unique(
+        [bid.volume_mw * 1000, *np.linspace(surest_kw, max(beyond_kw, surest_kw), _CURVE_POINTS).round()]
+    )
+    curve = supply_curve(question, sizer.trial_count, powers_kw, outlook.assumptions.confidence)
+    extra_w = round(1000 * bid.direction.sign * (bid.volume_mw * 1000 or guaranteed_kw))
+    return Explanation(
+        min(guaranteed_kw, sold_kw),
+        curve,
+        _kind_shares(simulator, question.targets, question.window, extra_w),
+        _method_change(evidence.method),
+    )
+
+
+def _method_change(method: int) -> str | None:
+    changes = [change for number, change in METHOD_CHANGES.items() if number > method]
+    return f"The method has changed since this bid was made: {'; '.join(changes)}." if changes else None
+
+
+def _kind_shares(simulator: Simulator, targets: Targets, window: range, extra_w: int) -> dict[str, float]:
+    """Two runs on the same noise, with the power and without it, show which kinds moved."""
+    without = targets[:1, : window.stop].copy()
+    delivering = without.copy()
+    delivering[:, window.start :] += extra_w
+    before, after = (simulator.trace(run).consumed_by_group_kw for run in (without, delivering))
+    moved = dict.fromkeys(KINDS, 0.0)
+    for group in before:
+        moved[kind_of(*group)] += float(
+            np.sign(extra_w) * (after[group] - before[group])[window.start :].sum()
+        )
+    total = sum(max(kw, 0.0) for kw in moved.values())
+    return {kind: max(kw, 0.0) / total for kind, kw in moved.items()} if total else {}

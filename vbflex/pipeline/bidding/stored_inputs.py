@@ -1,0 +1,104 @@
+"""What a bidding run knew, in a form that is stored with it, so that its bids can be computed again."""
+
+import zlib
+from datetime import datetime
+
+import numpy as np
+from pydantic import BaseModel
+
+from vbflex.engine.assumptions import Assumptions
+from vbflex.fleet.model import model_fleet
+from vbflex.fleet.snapshot import Fleet
+from vbflex.flexibility.obligations import Obligation
+from vbflex.flexibility.outlook import Outlook
+from vbflex.flexibility.sizing import Lapse
+from vbflex.markets.rules import MarketRules
+from vbflex.weather.forecast import Forecast
+from vbflex.weather.sun import SunForecast
+
+# What changed in the sizing with each new number of the method. Add to it whenever the same inputs may give
+# another guarantee.
+METHOD_CHANGES = {2: "no guarantee may exceed the energy that the devices' bands can hold"}
+METHOD = max(METHOD_CHANGES)
+
+
+class StoredForecast(BaseModel):
+    expected_c: list[float]
+    knots_min: list[float]
+    errors_c: list[list[float]]
+    source: str
+
+    @classmethod
+    def of(cls, forecast: Forecast) -> "StoredForecast":
+        return cls(
+            expected_c=forecast.expected_c.tolist(),
+            knots_min=forecast.knots_min.tolist(),
+            errors_c=forecast.errors_c.tolist(),
+            source=forecast.source,
+        )
+
+    def restored(self) -> Forecast:
+        return Forecast(
+            np.array(self.expected_c), np.array(self.knots_min), np.array(self.errors_c), self.source
+        )
+
+
+class StoredSun(BaseModel):
+    expected_w_m2: list[float]
+    knots_min: list[float]
+    errors: list[list[float]]
+    scale_w_m2: list[float]
+    source: str
+
+    @classmethod
+    def of(cls, sun: SunForecast) -> "StoredSun":
+        return cls.model_validate(
+            {name: np.asarray(getattr(sun, name)).tolist() for name in cls.model_fields}
+        )
+
+    def restored(self) -> SunForecast:
+        arrays = (self.expected_w_m2, self.knots_min, self.errors, self.scale_w_m2)
+        expected_w_m2, knots_min, errors, scale_w_m2 = (np.array(values) for values in arrays)
+        return SunForecast(expected_w_m2, knots_min, errors, scale_w_m2, self.source)
+
+
+class Evidence(BaseModel):
+    origin: datetime
+    first_period: datetime
+    indoor_c: float
+    cooling_season: bool
+    sites: list[str]
+    forecasts: list[StoredForecast]
+    assumptions: Assumptions
+    seed: tuple[int, ...]
+    fixed_baselines_kw: dict[datetime, float]
+    standing: list[Obligation]
+    rules: MarketRules | None = None
+    share: float = 1.0
+    planned: list[Obligation] = []  # the run's own bids, as its later periods had to treat them
+    lapses: list[Lapse] = []
+    suns: list[StoredSun] = []
+    method: int = 1
+
+    def outlook(self, fleet: Fleet) -> Outlook:
+        model = model_fleet(fleet, self.assumptions, self.cooling_season, self.sites)
+        forecasts = [forecast.restored() for forecast in self.forecasts]
+        return Outlook(
+            model.devices,
+            self.origin,
+            self.first_period,
+            self.indoor_c,
+            forecasts,
+            self.assumptions,
+            self.seed,
+            self.fixed_baselines_kw,
+            [sun.restored() for sun in self.suns],
+            model.error(),
+        )
+
+    def to_bytes(self) -> bytes:
+        return zlib.compress(self.model_dump_json().encode())
+
+    @classmethod
+    def from_bytes(cls, content: bytes) -> "Evidence":
+        return cls.model_validate_json(zlib.decompress(content))

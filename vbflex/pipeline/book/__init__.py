@@ -1,0 +1,1 @@
+"""A bid's life, and what the system operator holds."""

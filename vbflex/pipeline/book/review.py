@@ -1,0 +1,168 @@
+"""What an operator can do to a bid. The command line, the API and the console all come through here."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+from sqlmodel import Session
+
+from vbflex.markets.pricing import margin
+from vbflex.markets.rules import MarketRules
+from vbflex.markets.terms import Product, Status
+from vbflex.pipeline.book.lifecycle import ConflictError, RefusedChangeError, add_revision, move
+from vbflex.pipeline.book.outbox import dispatching
+from vbflex.pipeline.workspace.folder import Workspace
+from vbflex.store.bids import UNSENT, audit_trail, find_bid, revisions
+from vbflex.store.tables import Bid
+from vbflex.times import local_text
+
+MAX_REASON_LENGTH = 500
+
+
+@dataclass(frozen=True)
+class Act:
+    """Who acts, when and why."""
+
+    actor: str
+    now: datetime
+    reason: str = ""
+
+    def __post_init__(self) -> None:
+        if len(self.reason) > MAX_REASON_LENGTH or "\0" in self.reason:
+            raise RefusedChangeError(f"A reason is plain text of at most {MAX_REASON_LENGTH} characters.")
+
+
+def decide(workspace: Workspace, seen: Mapping[str, int | None], decision: Status, act: Act) -> list[Bid]:
+    """Approve or reject bids: all of them, or none. `seen` gives the version that the operator saw of each."""
+    with workspace.database.writing() as session:
+        bids = [_changeable(session, name, version, act.now) for name, version in seen.items()]
+        for bid in bids:
+            if bid.status is Status.SUBMITTED:
+                raise RefusedChangeError(f"Bid {bid.id} has been sent. To take it back, withdraw it.")
+            if bid.status is not decision:
+                move(session, bid, decision, act.now, act.actor, act.reason)
+                bid.decision = decision.value
+        return bids
+
+
+def edit(
+    workspace: Workspace,
+    name: str,
+    version: int | None,
+    act: Act,
+    *,
+    price: float | None = None,
+    volume_mw: float | None = None,
+    divisible: bool | None = None,
+) -> Bid:
+    """Change a bid's terms, as a new revision. Later revisions keep the change, a volume as their upper limit."""
+    with workspace.database.writing() as session:
+        bid = _changeable(session, name, version, act.now)
+        _require_latest(session, bid)
+        if bid.status not in (*UNSENT, Status.SUBMITTED, Status.REFUSED):
+            raise RefusedChangeError(f"Bid {bid.id} is {bid.status}, so it cannot be edited.")
+        asked = {"price": price, "volume_mw": volume_mw, "divisible": divisible}
+        changes = {
+            term: value for term, value in asked.items() if value is not None and value != getattr(bid, term)
+        }
+        if not changes:
+            return bid
+        fresh: dict[str, Any] = {
+            "created_at": act.now,
+            "submitted_at": None,
+            "version": 1,
+            "operator_terms": bid.operator_terms | changes,
+        }
+        revised = Bid.model_validate(bid, update=changes | fresh)
+        _check_terms(revised, bid, workspace.rules[bid.market])
+        said = ", ".join(f"{term} {getattr(bid, term)} to {value}" for term, value in changes.items())
+        bid.version += 1
+        return add_revision(session, revised, act.actor, f"{said}: {act.reason}" if act.reason else said)
+
+
+def send_now(workspace: Workspace, name: str, version: int | None, act: Act) -> Bid:
+    """Approve a bid and put it in the outbox, without waiting for the submit step."""
+    with dispatching(workspace, act.now) as dispatcher:
+        bid = _changeable(dispatcher.session, name, version, act.now)
+        if bid.status is Status.PROPOSED:
+            move(dispatcher.session, bid, Status.APPROVED, act.now, act.actor, act.reason)
+            bid.decision = Status.APPROVED.value
+        dispatcher.send(bid, act.actor, act.reason or "sent at once")
+        return bid
+
+
+def withdraw(workspace: Workspace, name: str, version: int | None, act: Act) -> Bid:
+    """Cancel a submitted bid. It counts as a rejection, so no later revision is sent unasked."""
+    with dispatching(workspace, act.now) as dispatcher:
+        bid = _changeable(dispatcher.session, name, version, act.now)
+        dispatcher.cancel(bid, act.actor, act.reason)
+        for revision in revisions(dispatcher.session, bid.key)[bid.revision - 1 :]:
+            revision.decision = Status.REJECTED.value
+            if revision.status in (Status.PROPOSED, Status.APPROVED):
+                move(
+                    dispatcher.session,
+                    revision,
+                    Status.REJECTED,
+                    act.now,
+                    act.actor,
+                    f"revision {bid.revision} was withdrawn",
+                )
+        return bid
+
+
+def price_warning(bid: Bid) -> str | None:
+    """Says so if the bid is expected to lose money."""
+    if margin(bid.product, bid.direction, bid.price, bid.break_even_price) >= 0:
+        return None
+    unit = "€/MW" if bid.product is Product.CAPACITY else "€/MWh"
+    return (
+        f"At {bid.price:.2f} {unit} this bid is expected to lose money; "
+        f"it breaks even at {bid.break_even_price:.2f}."
+    )
+
+
+def _changeable(session: Session, name: str, version: int | None, now: datetime) -> Bid:
+    bid = find_bid(session, name)
+    if bid.status is Status.SUPERSEDED or version not in (None, bid.version):
+        last = audit_trail(session, bid.key)[-1]
+        raise ConflictError(
+            f"Bid {bid.id} changed before you acted: at {local_text(last.at)}, "
+            f"{last.actor} made {last.bid_id} "
+            f"{last.new_status} ({last.reason or 'no reason given'}). Look at it again."
+        )
+    if now >= bid.gate:
+        raise RefusedChangeError(
+            f"The gate of bid {bid.id} closed at {local_text(bid.gate)}, so it cannot change."
+        )
+    return bid
+
+
+def _require_latest(session: Session, bid: Bid) -> None:
+    if (latest := revisions(session, bid.key)[-1]).id != bid.id:
+        raise ConflictError(f"Bid {bid.id} has a newer revision, {latest.id}. Edit that one.")
+
+
+def _check_terms(revised: Bid, original: Bid, rules: MarketRules) -> None:
+    volume_mw, price = revised.volume_mw, revised.price
+    if not math.isfinite(volume_mw) or round(volume_mw * 1000, 3) > revised.guaranteed_kw:
+        raise RefusedChangeError(
+            f"{volume_mw:g} MW is more than the {revised.guaranteed_kw:,.0f} kW that the fleet can guarantee."
+        )
+    if volume_mw > original.volume_mw:
+        raise RefusedChangeError(
+            f"The volume can only be lowered from {original.volume_mw:g} MW, "
+            "since the rest may have been offered elsewhere."
+        )
+    if volume_mw <= 0 or rules.volume_mw(volume_mw * 1000) != volume_mw:
+        raise RefusedChangeError(
+            f"{rules.title} takes volumes from {rules.minimum_mw:g} MW in steps "
+            f"of {rules.step_mw:g} MW, not {volume_mw:g}."
+        )
+    if not abs(price) <= rules.price_limit_eur or price != round(price, 2):
+        raise RefusedChangeError(
+            f"A price is in whole cents, within ±{rules.price_limit_eur:,.0f} €; {price:g} is not."
+        )
+    if not revised.divisible and not rules.indivisible_bids:
+        raise RefusedChangeError(f"{rules.title} takes only divisible bids.")

@@ -1,0 +1,196 @@
+"""The delivery step: the controller is simulated through each finished period, and its tracking is stored."""
+
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+
+import numpy as np
+from sqlmodel import Session, col, delete, select
+
+from vbflex.engine.devices import Floats
+from vbflex.fleet.kinds import is_cooling_season
+from vbflex.fleet.model import model_fleet
+from vbflex.fleet.snapshot import Fleet
+from vbflex.flexibility.obligations import called_kw
+from vbflex.flexibility.outlook import expected_power_kw, site_surroundings
+from vbflex.flexibility.tracking import REBOUND_MIN, real_fleet, track
+from vbflex.markets.terms import Product, Status
+from vbflex.pipeline.book.standing import call_of, period_baseline_kw
+from vbflex.pipeline.delivery.ledger import settle_period
+from vbflex.pipeline.intake.sites import gather_weather
+from vbflex.pipeline.workspace.alerts import clear_alert, raise_alert
+from vbflex.pipeline.workspace.folder import Workspace
+from vbflex.store.arrays import latest_snapshot, load_fleet
+from vbflex.store.bids import activations_between, activations_of
+from vbflex.store.deliveries import stored_minutes
+from vbflex.store.tables import Activation, Bid, Delivery, LedgerEntry, Minute
+from vbflex.times import MINUTE, PERIOD, PERIOD_MIN, floor_time, local_text, minutes_between
+from vbflex.weather.forecast import minutes_s
+
+_OLDEST_SNAPSHOT = timedelta(hours=24)
+_HALF_WATT_KW = 0.0005
+
+
+def simulate_period(
+    session: Session,
+    workspace: Workspace,
+    fleet: Fleet,
+    origin: datetime,
+    start: datetime,
+    outdoor_c: Sequence[Floats],
+    sun_w_m2: Sequence[Floats] = (),
+) -> Fleet:
+    """Run a fleet from `origin` to the end of the period at `start`, store the period, and return the fleet."""
+    settings, end = workspace.settings, start + PERIOD
+    assumptions = settings.prediction.assumptions
+    around = site_surroundings(origin, settings.fleet.indoor_c, outdoor_c, sun_w_m2)
+    model = model_fleet(
+        fleet, assumptions, is_cooling_season(start, settings.fleet.cooling_months), settings.site_names
+    )
+    baseline_kw = expected_power_kw(model.devices, around, assumptions, (settings.seed,))
+    period = floor_time(origin, PERIOD)
+    while period < end:
+        span = slice(max(minutes_between(origin, period), 0), minutes_between(origin, period) + PERIOD_MIN)
+        fixed_kw = period_baseline_kw(session, period)
+        baseline_kw[span] = round(baseline_kw[span].mean(), 3) if fixed_kw is None else fixed_kw
+        period += PERIOD
+    calls = [
+        (bid.direction, call_of(activation)) for activation, bid in activations_between(session, origin, end)
+    ]
+    tracking = track(
+        real_fleet(model.devices, around, assumptions, origin, settings.seed),
+        baseline_kw,
+        called_kw(calls, origin, len(baseline_kw)),
+    )
+    trace, deviation_kw, error_kw = tracking.trace, tracking.deviation_kw, tracking.error_kw
+    managed = ~np.isnan(tracking.request_kw)
+    session.exec(delete(Minute).where(col(Minute.time) >= start, col(Minute.time) < end))
+    session.add_all(
+        Minute(
+            time=origin + k * MINUTE,
+            baseline_kw=float(baseline_kw[k]),
+            request_kw=_kw(tracking.request_kw[k]) if managed[k] else None,
+            error_kw=_kw(error_kw[k]) if managed[k] else None,
+            uncontrolled_kw=_kw(trace.uncontrolled_kw[k] - baseline_kw[k]),
+            upper_limit_kw=_kw(trace.upper_kw[k] - baseline_kw[k]),
+            lower_limit_kw=_kw(trace.lower_kw[k] - baseline_kw[k]),
+            deviation_kw=_kw(deviation_kw[k]),
+            switches=int(trace.switches[k]),
+            comfort_excursion_c=round(float(trace.excursion_c[k]), 3),
+        )
+        for k in range(max(minutes_between(origin, start), 0), len(baseline_kw))
+    )
+    session.flush()
+    return model.later(trace.end, end)
+
+
+def close_period(session: Session, workspace: Workspace, start: datetime, now: datetime) -> list[Delivery]:
+    """Summarise the activations that ended with the period, and settle it."""
+    ended = {bid.id: bid for activation, bid in activations_between(session, start, start + PERIOD)}
+    deliveries = [
+        session.merge(delivery)
+        for bid_id, activations in activations_of(session, ended.values()).items()
+        if activations[-1].end <= start + PERIOD
+        and (delivery := _summarise(session, ended[bid_id], activations))
+    ]
+    session.flush()
+    for period in sorted({start, *(floor_time(delivery.start, PERIOD) for delivery in deliveries)}):
+        settle_period(session, workspace, period)
+    if failed := [delivery for delivery in deliveries if not delivery.delivered]:
+        message = f"Bid {failed[0].bid_id} was not delivered: the error reached {failed[0].max_abs_error_kw:,.0f} kW."
+        raise_alert(session, "failed_delivery", message, now)
+    elif deliveries:
+        clear_alert(session, "failed_delivery", now)
+    return deliveries
+
+
+def deliver_measured(workspace: Workspace, now: datetime) -> list[Delivery]:
+    """For a real fleet: simulate each period that was activated, or is in a rebound, from the snapshot before it."""
+    with workspace.database.reading() as session:
+        periods = _open_periods(
+            session, now - timedelta(days=workspace.settings.retention.snapshot_days), now
+        )
+    weather = gather_weather(workspace, now).sites if any(periods.values()) else []
+    deliveries = []
+    for start, needs_trace in sorted(periods.items()):
+        with workspace.database.writing() as session:
+            snapshot = latest_snapshot(session, start) if needs_trace else None
+            if snapshot and start - snapshot.measured_at <= _OLDEST_SNAPSHOT:
+                fleet, origin = load_fleet(session, snapshot), floor_time(snapshot.measured_at)
+                times_s = minutes_s(origin, minutes_between(origin, start + PERIOD))
+                outdoor_c = [site.outdoor_c(times_s, known_at=start + 5 * PERIOD) for site in weather]
+                suns = [site.sun_w_m2(times_s, start + 5 * PERIOD) for site in weather if fleet.has("house")]
+                simulate_period(session, workspace, fleet, origin, start, outdoor_c, suns)
+            elif needs_trace:
+                message = f"The period at {local_text(start)} has no recent snapshot to be simulated from."
+                raise_alert(session, "stale_snapshot", message, now, subject="delivery")
+            deliveries += close_period(session, workspace, start, now)
+    return deliveries
+
+
+def _open_periods(session: Session, since: datetime, now: datetime) -> dict[datetime, bool]:
+    """Finished periods that lack a delivery, a rebound or a capacity payment, and whether each needs simulating."""
+    unpaid = (
+        select(Bid.start)
+        .outerjoin(LedgerEntry, col(LedgerEntry.bid_id) == Bid.id)
+        .where(
+            Bid.status == Status.AWARDED,
+            Bid.product == Product.CAPACITY,
+            col(Bid.start).between(since, now - PERIOD),
+            col(LedgerEntry.id).is_(None),
+        )
+    )
+    periods = dict.fromkeys(session.exec(unpaid), False)
+    traced = set(session.exec(select(Minute.time).where(Minute.time >= since)))
+    summarised = {
+        row.bid_id: row for row in session.exec(select(Delivery).where(Delivery.start >= since - 2 * PERIOD))
+    }
+    activations = activations_of(session, [bid for _, bid in activations_between(session, since, now)])
+    for bid_id, calls in activations.items():
+        requested_kwh = sum(sum(call_of(activation).power_kw) for activation in calls) / 60
+        done = bid_id in summarised and abs(summarised[bid_id].requested_kwh - requested_kwh) < 0.001
+        period = floor_time(calls[0].start, PERIOD)
+        while period < calls[-1].end + REBOUND_MIN * MINUTE and period + PERIOD <= now:
+            if period >= since and (period not in traced or (not done and period < calls[-1].end)):
+                periods[period] = True
+            period += PERIOD
+    return periods
+
+
+def _summarise(session: Session, bid: Bid, activations: Sequence[Activation]) -> Delivery | None:
+    """A bid that shares its minutes with others takes its share of their error."""
+    first, end = activations[0].start, activations[-1].end
+    rows = stored_minutes(session, first, end)
+    if len(rows) < minutes_between(first, end):
+        return None
+    own_kw = np.abs(called_kw([(bid.direction, call_of(a)) for a in activations], first, len(rows)))
+    alike = [
+        (b.direction, call_of(a))
+        for a, b in activations_between(session, first, end)
+        if b.direction is bid.direction
+    ]
+    called = ~np.isnan(own_kw)
+    own_kw, together_kw = own_kw[called], np.abs(called_kw(alike, first, len(rows)))[called]
+    rows = [row for row, is_called in zip(rows, called, strict=True) if is_called]
+    error_kw = np.array([row.error_kw or 0.0 for row in rows])
+    supplied_kw = own_kw * (1 - bid.direction.sign * error_kw / together_kw.clip(min=_HALF_WATT_KW))
+    return Delivery(
+        bid_id=bid.id,
+        start=first,
+        end=end,
+        requested_kw=round(float(own_kw.max()), 3),
+        max_abs_error_kw=float(np.abs(error_kw).max()),
+        rmse_kw=round(float(np.sqrt(np.mean(error_kw**2))), 3),
+        requested_kwh=float(own_kw.sum() / 60),
+        energy_kwh=round(float(supplied_kw.sum() / 60), 3),
+        switches=sum(row.switches for row in rows),
+        comfort_excursion_c=max(row.comfort_excursion_c for row in rows),
+        delivered=all(
+            row.request_kw is not None and row.lower_limit_kw <= row.request_kw <= row.upper_limit_kw
+            for row in rows
+        ),
+    )
+
+
+def _kw(value: float) -> float:
+    """To the watt, which is what the controller works in."""
+    return round(float(value), 3)

@@ -1,0 +1,1 @@
+"""What comes in: snapshots, weather, prices and results."""

@@ -1,0 +1,155 @@
+"""Takes snapshots, observations and prices into a workspace. Each file goes in whole, or not at all."""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from pathlib import Path
+
+from sqlmodel import col, select
+
+from vbflex.errors import InputError, ServiceError
+from vbflex.fleet.model import site_numbers
+from vbflex.fleet.reading import read_fleet
+from vbflex.fleet.registry import read_parameters, read_registered
+from vbflex.fleet.snapshot import Fleet
+from vbflex.markets.calendar import DAY, local_day
+from vbflex.markets.prices.esios import fetch_prices
+from vbflex.markets.prices.reading import SERIES, Prices, read_prices
+from vbflex.pipeline.delivery.ledger import settle_period
+from vbflex.pipeline.intake.history import with_history
+from vbflex.pipeline.workspace.alerts import report
+from vbflex.pipeline.workspace.folder import Workspace
+from vbflex.store.arrays import registered_fleet, save_registration, save_snapshot
+from vbflex.store.series import save_observations, save_prices
+from vbflex.store.tables import LedgerEntry, Snapshot
+from vbflex.tables import Source, Upload
+from vbflex.times import local_text
+from vbflex.weather.reading import read_observations
+from vbflex.web import get
+
+_CLOCK_SKEW = timedelta(minutes=1)
+_MAX_SNAPSHOT_BYTES = 2_000_000_000
+
+
+@dataclass(frozen=True)
+class Imported:
+    rows: int
+    warnings: tuple[str, ...]
+
+
+def import_snapshot(
+    workspace: Workspace, source: Source, now: datetime, arrived_at: datetime | None = None
+) -> Snapshot:
+    """`arrived_at` is for a file that had to wait: without `measured_at`, it is as old as its arrival."""
+    zone = workspace.settings.timezone
+    with workspace.database.reading() as session:
+        registered = registered_fleet(session)
+    if registered is None:
+        fleet = read_fleet(source, zone=zone, now=now)
+    else:
+        fleet = read_registered(source, registered, zone=zone, now=now)
+    site_numbers(fleet, workspace.settings.site_names)
+    with workspace.database.reading() as session:
+        fleet = with_history(session, workspace, fleet, fleet.measured_at or arrived_at or now)
+    with workspace.database.writing() as session:
+        return save_snapshot(session, fleet, _name(source), arrived_at or now)
+
+
+def register_fleet(workspace: Workspace, source: Source, now: datetime) -> Fleet:
+    """Store a fleet's parameters for the snapshots that follow. Any state in the file is left aside."""
+    fleet = read_parameters(source, zone=workspace.settings.timezone, now=now)
+    site_numbers(fleet, workspace.settings.site_names)
+    with workspace.database.writing() as session:
+        save_registration(session, fleet, _name(source), now)
+    return fleet
+
+
+def import_observations(workspace: Workspace, source: Source, now: datetime) -> Imported:
+    """Readings without a `site` are for the first site."""
+    names = workspace.settings.site_names
+    known = {name.casefold(): name for name in names}
+    found = read_observations(source, zone=workspace.settings.timezone)
+    for site, series in found.items():
+        if site is not None and site.casefold() not in known:
+            raise InputError(
+                f"{_name(source)} names the site {site!r}, but the configured sites are {', '.join(names)}."
+            )
+        if len(series.until(now + _CLOCK_SKEW).epoch_s) < len(series.epoch_s):
+            raise InputError(
+                f"{_name(source)} has readings from after {local_text(now)}, which cannot be observations. "
+                "Check their time zone."
+            )
+    with workspace.database.writing() as session:
+        for site, series in found.items():
+            save_observations(session, known[(site or names[0]).casefold()], series)
+    warnings = dict.fromkeys(warning for series in found.values() for warning in series.warnings)
+    return Imported(sum(len(series.epoch_s) for series in found.values()), tuple(warnings))
+
+
+def import_prices(workspace: Workspace, source: Source, series: str | None = None) -> Imported:
+    return _store_prices(workspace, read_prices(source, series=series, zone=workspace.settings.timezone))
+
+
+def fetch_snapshot(workspace: Workspace, now: datetime) -> Snapshot | None:
+    """Fetch the configured URL. If that fails, the last snapshot serves for as long as it is fresh."""
+    url, token = workspace.settings.fleet.url, workspace.secrets.fleet_token
+    if not url:
+        return None
+    secrets = [token.get_secret_value()] if token else []
+    headers = {"Authorization": f"Bearer {secrets[0]}"} if secrets else {}
+    try:
+        content = get(
+            url,
+            service="The fleet's URL",
+            headers=headers,
+            timeout_s=45,
+            attempts=2,
+            secrets=secrets,
+            max_bytes=_MAX_SNAPSHOT_BYTES,
+        )
+        snapshot = import_snapshot(workspace, Upload("fleet.url", content), now)
+    except (ServiceError, InputError) as error:
+        report(workspace, "service_down", str(error), now, subject="fleet")
+        return None
+    report(workspace, "service_down", None, now, subject="fleet")
+    return snapshot
+
+
+def fetch_market_prices(workspace: Workspace, now: datetime, settling: bool) -> None:
+    """Yesterday's prices to settle with, or else the day-ahead prices to bid with. Needs an ESIOS token."""
+    token, today, problem = workspace.secrets.esios_token, local_day(now), None
+    if not token:
+        return
+    used = [series for series in SERIES if series.split("_")[0] in (*workspace.markets, "imbalance", "day")]
+    for series, day in (
+        [(used, today - DAY)] if settling else [(["day_ahead"], today), (["day_ahead"], today + DAY)]
+    ):
+        try:
+            url, cache = workspace.settings.services.esios_url, workspace.folder("cache/esios")
+            _store_prices(
+                workspace,
+                fetch_prices(series, day, api_key=token.get_secret_value(), cache_dir=cache, url=url),
+            )
+        except (ServiceError, InputError) as error:
+            problem = str(error)
+            break
+    report(workspace, "service_down", problem, now, subject="esios")
+
+
+def _store_prices(workspace: Workspace, prices: Prices) -> Imported:
+    """Periods that were settled on assumed prices are settled again."""
+    starts = [start for values in prices.values.values() for start in values]
+    with workspace.database.writing() as session:
+        rows = save_prices(session, prices)
+        if starts:
+            settled = (
+                select(LedgerEntry.start)
+                .where(col(LedgerEntry.start).between(min(starts), max(starts)))
+                .distinct()
+            )
+            for start in session.exec(settled).all():
+                settle_period(session, workspace, start)
+    return Imported(rows, prices.warnings)
+
+
+def _name(source: Source) -> str:
+    return source.name if isinstance(source, Upload) else Path(source).name

@@ -1,0 +1,1 @@
+"""Health, catching up and housekeeping."""

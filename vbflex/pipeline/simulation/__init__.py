@@ -1,0 +1,1 @@
+"""A stand-in for the fleet and the market."""

@@ -1,0 +1,99 @@
+"""A seeded stand-in for the system operator, for workspaces in which the market is simulated."""
+
+import random
+from collections.abc import Sequence
+from datetime import datetime
+
+from sqlmodel import Session, col, select
+
+from vbflex.markets.prices.examples import example_prices
+from vbflex.markets.pricing import margin
+from vbflex.markets.terms import Direction, Product, Status
+from vbflex.pipeline.book.awards import record_activation, record_award
+from vbflex.pipeline.workspace.folder import Workspace
+from vbflex.store.bids import bids_starting, select_bids
+from vbflex.store.series import load_prices
+from vbflex.store.tables import Activation, Bid
+from vbflex.times import MINUTE, PERIOD, PERIOD_MIN
+
+ACTOR = "the simulated market"
+
+_AWARDED = 0.85
+_ACTIVATED = {"random": 0.7, "half": 0.5, "all": 1.0, "alternate": 1.0}
+_PARTIAL = 0.25
+
+
+def award_bids(session: Session, workspace: Workspace, now: datetime) -> None:
+    """Answer the bids whose gate has closed: by chance, and never at a worse price than their own."""
+    settings = workspace.settings
+    for bid in session.exec(select_bids(statuses=(Status.SUBMITTED,)).where(Bid.gate <= now)).all():
+        sure = settings.simulation.activation != "random" or workspace.rules[bid.market].backs_capacity(
+            bid.product
+        )
+        won = sure or random.Random(f"{settings.seed} award {bid.key}").random() < _AWARDED
+        record_award(
+            session, bid, bid.volume_mw * won, _price(session, bid, bid.product) if won else None, now, ACTOR
+        )
+
+
+def activate_bids(session: Session, workspace: Workspace, start: datetime) -> None:
+    """Each market calls at most one direction in the period, and honours conditional links."""
+    settings, pattern = workspace.settings, workspace.settings.simulation.activation
+    awarded = bids_starting(session, start, start + PERIOD, (Status.AWARDED,))
+    for market, rules in workspace.rules.items():
+        chance = random.Random(f"{settings.seed} activation {market} {start.timestamp()}")
+        offered = [
+            bid
+            for bid in awarded
+            if (bid.market, bid.product) == (market, rules.products[-1])
+            and not _ruled_out(session, bid.links)
+        ]
+        if pattern == "alternate":
+            wanted = Direction.UP if start.timestamp() // PERIOD.total_seconds() % 2 else Direction.DOWN
+            offered = [bid for bid in offered if bid.direction is wanted]
+        if not offered or chance.random() >= _ACTIVATED[pattern]:
+            continue
+        bid = chance.choice(offered)
+        activation = Activation(
+            bid_id=bid.id,
+            start=start,
+            end=start + PERIOD,
+            volume_mw=bid.volume_mw,
+            price_eur_mwh=_price(session, bid, Product.ENERGY),
+            received_at=start,
+            synthetic=True,
+        )
+        if bid.direct and (pattern == "all" or chance.random() < 0.5):
+            activation.start += chance.randrange(PERIOD_MIN) * MINUTE * (pattern != "all")
+            activation.end += PERIOD
+        if pattern == "random" and Product.CAPACITY in rules.products:
+            activation.levels = _signal(chance)
+        elif pattern == "random" and bid.divisible and chance.random() < _PARTIAL:
+            activation.volume_mw = round(bid.volume_mw * chance.choice((0.5, 0.75)), 3)
+        record_activation(session, bid, activation, ACTOR)
+
+
+def _ruled_out(session: Session, links: Sequence[str]) -> bool:
+    return (
+        bool(links)
+        and session.exec(select(Activation).join(Bid).where(col(Bid.key).in_(links))).first() is not None
+    )
+
+
+def _signal(chance: random.Random) -> list[float]:
+    """An aFRR set point that wanders from minute to minute."""
+    levels = [chance.uniform(0.3, 1.0)]
+    while len(levels) < PERIOD_MIN:
+        levels.append(min(1.0, max(0.1, levels[-1] + chance.gauss(0, 0.15))))
+    return [round(level, 3) for level in levels]
+
+
+def _price(session: Session, bid: Bid, product: Product) -> float:
+    series = f"{bid.market}_{product}_{bid.direction}"
+    stored = load_prices(session, [series], bid.start, bid.start + PERIOD).get((series, bid.start))
+    price = stored.value if stored else example_prices([bid.start]).values[series][bid.start]
+    return (
+        bid.price
+        if product is bid.product and margin(product, bid.direction, price, bid.price) < 0
+        else price
+    )

@@ -1,0 +1,1 @@
+"""The folder, with its settings, clock, accounts and alerts."""

@@ -1,0 +1,120 @@
+"""Reads vbflex.toml, and says what is wrong with it."""
+
+import difflib
+import os
+import re
+import tomllib
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+from pydantic_settings import SettingsError
+
+from vbflex.engine.confidence import trials_and_failures
+from vbflex.errors import InputError
+from vbflex.markets.terms import Direction, Product
+from vbflex.pipeline.workspace.settings import Secrets, Settings
+from vbflex.tables import decode_text
+
+_PASSWORD = re.compile(r"://[^/@:]*:.+@|[?&]password=")
+
+
+def read_settings(path: Path) -> Settings:
+    text = decode_text(path.read_bytes(), str(path))
+    try:
+        values = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        hint = "Text needs straight quotes, numbers a decimal point, and a path forward slashes."
+        if "\xa0" in text:
+            hint = "It holds a no-break space, as text pasted from a page does. Type an ordinary one."
+        raise InputError(f"{path} is not valid TOML: {error}. {hint}") from None
+    if _PASSWORD.search(str(values.get("database_url", ""))):
+        raise InputError(
+            f"{path}: database_url holds a password. Set VBFLEX_DATABASE_URL in the environment instead."
+        )
+    try:
+        # BaseSettings reads an argument with a leading underscore as an option of its own.
+        settings = Settings(
+            **{key.lstrip("_") + "_" * key.startswith("_"): value for key, value in values.items()}
+        )
+        problems = [*_switches_for_numbers(values, settings), *_contradictions(settings)]
+    except ValidationError as error:
+        problems = [_explain(detail) for detail in error.errors() if not _follows_from_others(detail)]
+    except (SettingsError, InputError) as error:
+        problems = [str(error)]
+    if problems:
+        raise InputError("\n".join(f"{path}: {problem}" for problem in problems))
+    return settings
+
+
+def _follows_from_others(detail: ErrorDetails) -> bool:
+    """pydantic also calls a list too short when all its items are wrong."""
+    return detail["type"] == "too_short" and bool(detail["input"])
+
+
+def _explain(detail: ErrorDetails) -> str:
+    place = ".".join(str(part + 1 if isinstance(part, int) else part) for part in detail["loc"])
+    if (variable := f"VBFLEX_{place.replace('.', '__').upper()}") in os.environ:
+        place += f" (from {variable})"
+    if detail["type"] == "missing":
+        return f"{place} is missing."
+    if detail["type"] != "extra_forbidden":
+        value = "" if isinstance(detail["input"], dict) or "url" in place else f" is {detail['input']!r}"
+        return f"{place}{value}: {detail['msg'].removeprefix('Value error, ')}."
+    key = str(detail["loc"][-1])
+    for secret in (key, "_".join(map(str, detail["loc"]))):
+        if secret in Secrets.model_fields:
+            return f"{place} is a secret. Remove it, and set VBFLEX_{secret.upper()} in the environment."
+    nearest = _nearest([part for part in detail["loc"] if isinstance(part, str)])
+    return f"{place} is not a setting. Did you mean {nearest}?"
+
+
+def _nearest(location: Sequence[str]) -> str:
+    """The setting most like an unknown one: a misspelling in its own section, or the same name in another."""
+
+    def likeness(known: tuple[str, ...]) -> float:
+        return difflib.SequenceMatcher(None, location[-1].lower(), known[-1]).ratio() + 0.2 * (
+            known[:-1] == tuple(location[:-1])
+        )
+
+    return ".".join(max(_keys(Settings), key=likeness))
+
+
+def _keys(model: type[BaseModel]) -> Iterator[tuple[str, ...]]:
+    for name, field in model.model_fields.items():
+        yield (name,)
+        for inner in (field.annotation, *get_args(field.annotation)):
+            if isinstance(inner, type) and issubclass(inner, BaseModel):
+                yield from ((name, *rest) for rest in _keys(inner))
+
+
+def _switches_for_numbers(values: Mapping[str, Any], section: BaseModel, place: str = "") -> Iterator[str]:
+    """pydantic reads `true` as 1, which would make a price of it."""
+    for key, written in values.items():
+        read = getattr(section, key)
+        if isinstance(written, dict):
+            yield from _switches_for_numbers(written, read, f"{place}{key}.")
+        elif isinstance(written, bool) and not isinstance(read, bool):
+            yield f"{place}{key} is {written}: it should be a number."
+
+
+def _contradictions(settings: Settings) -> Iterator[str]:
+    trials_and_failures(settings.prediction.assumptions)
+    if len({name.casefold() for name in settings.site_names}) < len(settings.sites):
+        yield "two sites have the same name."
+    if settings.serve.console_port == settings.serve.prefect_port:
+        yield "serve.console_port and serve.prefect_port are the same."
+    if "cim" in settings.outbox.formats and not settings.outbox.provider_eic:
+        yield "outbox.formats includes cim, so outbox.provider_eic must give your EIC code."
+    for name, rules in settings.market_rules().items():
+        market = settings.market(name)
+        if market.direct and not rules.direct_activation:
+            yield f"markets.{name}.direct is true, but the rule set gives it no direct activation."
+        if not market.divisible and not rules.indivisible_bids:
+            yield f"markets.{name}.divisible is false, but {rules.title} takes only divisible bids."
+        for key in (market.price_name(product, direction) for product in Product for direction in Direction):
+            price = getattr(market, key)
+            if price is not None and (abs(price) > rules.price_limit_eur or price != round(price, 2)):
+                yield f"markets.{name}.{key} is {price:g}. Give whole cents, within ±{rules.price_limit_eur:,.0f}."
