@@ -13,8 +13,8 @@ import time
 
 import pandas as pd
 
-from tests.calibration.promises import promises
-from tests.calibration.synthetic import against_truth, known, simulate, true_fleet, upload
+from tests.fleet.calibration.promises import promises
+from tests.fleet.calibration.synthetic import against_truth, known, simulate, true_fleet, upload
 from vbflex.cli.output import print_table
 from vbflex.fleet.calibration.fitting import calibrate
 from vbflex.fleet.reading import read_fleet

@@ -9,7 +9,7 @@ import pytest
 from sqlmodel import SQLModel
 
 from tests.fixtures.make_workspace import END, NAME, PASSWORD
-from tests.service.workspaces import rows
+from tests.pipeline.workspaces import rows
 from vbflex.pipeline.bidding.explanation import explain_bid
 from vbflex.pipeline.workspace.accounts import log_in
 from vbflex.pipeline.workspace.folder import DATABASE_FILE, Workspace

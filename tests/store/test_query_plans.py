@@ -3,7 +3,7 @@ from datetime import UTC, datetime, timedelta
 
 from sqlalchemy import event
 
-from tests.service.workspaces import small_workspace
+from tests.pipeline.workspaces import small_workspace
 from vbflex.pipeline.delivery.periods import deliver_measured
 from vbflex.pipeline.operations.health import check_health
 from vbflex.pipeline.operations.recovery import overdue_deadlines, record_missed_gates
