@@ -10,9 +10,9 @@ from vbflex.flexibility.obligations import Obligation
 from vbflex.flexibility.sizing import Sizer
 from vbflex.markets.calendar import Deadline
 from vbflex.markets.terms import Status
-from vbflex.pipeline.bidding.price_list import PriceList
 from vbflex.pipeline.bidding.run_inputs import fresh_snapshot, gather_evidence
 from vbflex.pipeline.bidding.runs import Case, record_bids, size_bids
+from vbflex.pipeline.book.price_list import PriceList
 from vbflex.pipeline.book.standing import obligations_of, standing_bids
 from vbflex.pipeline.book.submission import submit
 from vbflex.pipeline.intake.sites import WorkspaceWeather, gather_weather

@@ -17,10 +17,10 @@ from vbflex.flexibility.planning import Brief, Sized, plan
 from vbflex.flexibility.sizing import Sizer
 from vbflex.markets.calendar import Deadline
 from vbflex.markets.terms import Direction, Product, Status, bid_key
-from vbflex.pipeline.bidding.price_list import PriceList
 from vbflex.pipeline.bidding.run_inputs import fresh_snapshot, gather_evidence
 from vbflex.pipeline.bidding.stored_inputs import Evidence
 from vbflex.pipeline.book.lifecycle import SYSTEM, add_revision
+from vbflex.pipeline.book.price_list import PriceList
 from vbflex.pipeline.book.standing import obligations_of, standing_bids
 from vbflex.pipeline.intake.sites import WorkspaceWeather, gather_weather
 from vbflex.pipeline.workspace.alerts import clear_alert, raise_alert

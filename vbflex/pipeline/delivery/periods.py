@@ -14,8 +14,8 @@ from vbflex.flexibility.obligations import called_kw
 from vbflex.flexibility.outlook import expected_power_kw, site_surroundings
 from vbflex.flexibility.tracking import REBOUND_MIN, real_fleet, track
 from vbflex.markets.terms import Product, Status
+from vbflex.pipeline.book.ledger import settle_period
 from vbflex.pipeline.book.standing import call_of, period_baseline_kw
-from vbflex.pipeline.delivery.ledger import settle_period
 from vbflex.pipeline.intake.sites import gather_weather
 from vbflex.pipeline.workspace.alerts import clear_alert, raise_alert
 from vbflex.pipeline.workspace.folder import Workspace

@@ -14,7 +14,7 @@ from vbflex.fleet.snapshot import Fleet
 from vbflex.markets.calendar import DAY, local_day
 from vbflex.markets.prices.esios import fetch_prices
 from vbflex.markets.prices.reading import SERIES, Prices, read_prices
-from vbflex.pipeline.delivery.ledger import settle_period
+from vbflex.pipeline.book.ledger import settle_period
 from vbflex.pipeline.intake.history import with_history
 from vbflex.pipeline.workspace.alerts import report
 from vbflex.pipeline.workspace.folder import Workspace

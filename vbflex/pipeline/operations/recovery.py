@@ -9,8 +9,8 @@ from sqlmodel import Session, func, select
 from vbflex.errors import InputError
 from vbflex.markets.calendar import DAY, Deadline, deadlines_between
 from vbflex.markets.terms import Product
-from vbflex.pipeline.bidding.price_list import configured_prices
 from vbflex.pipeline.bidding.runs import finished_run, record_miss
+from vbflex.pipeline.book.price_list import configured_prices
 from vbflex.pipeline.workspace.alerts import report
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.tables import BiddingRun
