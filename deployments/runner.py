@@ -7,7 +7,7 @@ from prefect.deployments.runner import RunnerDeployment
 from prefect.schedules import Cron
 from prefect.types.entrypoint import EntrypointType
 
-from vbflex.deployments.runs import clear_the_decks, deployment_name, workspace_tag
+from vbflex.deployments.runs import deployment_name, end_leftover_runs, workspace_tag
 from vbflex.deployments.schedules import plans
 from vbflex.errors import VbflexError
 from vbflex.flows.bidding import bid_day_ahead, bid_intraday, submit_bids
@@ -43,7 +43,7 @@ def main(folder: str) -> None:
     wanted = deployments(workspace)
     for deployment in wanted:
         deployment.apply()
-    clear_the_decks(workspace, {deployment.name for deployment in wanted})
+    end_leftover_runs(workspace, {deployment.name for deployment in wanted})
     # Pausing at shutdown would delete the future runs, and with them a day-ahead bid.
     prefect.serve(
         *wanted,

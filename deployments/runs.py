@@ -35,7 +35,7 @@ def deployment_name(workspace: Workspace, name: str) -> str:
     return f"{name} ({workspace_tag(workspace)})"
 
 
-def clear_the_decks(workspace: Workspace, wanted: Collection[str]) -> None:
+def end_leftover_runs(workspace: Workspace, wanted: Collection[str]) -> None:
     """End what an earlier runner left, and ask for one catch-up in place of all the late runs."""
     with get_client(sync_client=True) as client:
         for deployment in _deployments(client, workspace):

@@ -11,7 +11,7 @@ from vbflex.pipeline.bidding.runs import activity
 from vbflex.pipeline.operations.timetable import daily_deadlines_at, intraday_deadlines_at, scheduled_deadline
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.tables import Bid, BiddingRun
-from vbflex.tasks.bidding import open_case, publish_bids, record_bids, send_bids, size_bids
+from vbflex.tasks.bidding import open_run, publish_bids, record_bids, send_bids, size_bids
 from vbflex.tasks.clock import current_time, scheduled_time
 from vbflex.tasks.inputs import fetch_prices, fetch_snapshot, gather_weather, read_inbox
 from vbflex.tasks.upkeep import keep_priced, send_alerts
@@ -74,12 +74,12 @@ def bid_for(workspace: Workspace, deadlines: list[Deadline], now: datetime | Non
 
 def _bid(workspace: Workspace, deadline: Deadline, now: datetime | None) -> BiddingRun:
     with workspace.exclusive(activity(deadline)):
-        case = open_case(workspace, deadline, now)
-        if isinstance(case, BiddingRun):
-            return case
+        pending = open_run(workspace, deadline, now)
+        if isinstance(pending, BiddingRun):
+            return pending
         known_at = current_time(now)
         weather = gather_weather(workspace, known_at)
-        sizes = size_bids(workspace, case, weather, known_at)
-        run = record_bids(workspace, case, sizes, now)
+        sizes = size_bids(workspace, pending, weather, known_at)
+        run = record_bids(workspace, pending, sizes, now)
     publish_bids(workspace, run)
     return run

@@ -22,21 +22,27 @@ from vbflex.times import local_text
 
 
 @task(name="check gate and snapshot", **RETRIED)
-def open_case(workspace: Workspace, deadline: Deadline, now: datetime | None) -> runs.Case | BiddingRun:
-    case = runs.open_case(workspace, deadline, current_time(now))
-    if isinstance(case, BiddingRun):
-        get_run_logger().info("Nothing to compute: %s", " ".join(case.notes) or "these bids have been made.")
-    return case
+def open_run(workspace: Workspace, deadline: Deadline, now: datetime | None) -> runs.PendingRun | BiddingRun:
+    pending = runs.open_run(workspace, deadline, current_time(now))
+    if isinstance(pending, BiddingRun):
+        get_run_logger().info(
+            "Nothing to compute: %s", " ".join(pending.notes) or "these bids have been made."
+        )
+    return pending
 
 
 @task(name="predict guaranteed power", **RETRIED)
-def size_bids(workspace: Workspace, case: runs.Case, weather: WorkspaceWeather, now: datetime) -> runs.Sizes:
-    return runs.size_bids(workspace, case, weather, now, trial_backend(workspace, now))
+def size_bids(
+    workspace: Workspace, pending: runs.PendingRun, weather: WorkspaceWeather, now: datetime
+) -> runs.Sizes:
+    return runs.size_bids(workspace, pending, weather, now, trial_backend(workspace, now))
 
 
 @task(name="record bids", **RETRIED)
-def record_bids(workspace: Workspace, case: runs.Case, sizes: runs.Sizes, now: datetime | None) -> BiddingRun:
-    return runs.record_bids(workspace, case, sizes, current_time(now), flow_run.id)
+def record_bids(
+    workspace: Workspace, pending: runs.PendingRun, sizes: runs.Sizes, now: datetime | None
+) -> BiddingRun:
+    return runs.record_bids(workspace, pending, sizes, current_time(now), flow_run.id)
 
 
 @task(name="publish bids", cache_policy=NO_CACHE)

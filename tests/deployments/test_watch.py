@@ -21,7 +21,7 @@ from tests.pipeline.workspaces import (
     snapshot_csv,
 )
 from vbflex.deployments.runner import deployments
-from vbflex.deployments.runs import clear_the_decks, deployment_name
+from vbflex.deployments.runs import deployment_name, end_leftover_runs
 from vbflex.deployments.watch import Watch
 from vbflex.markets.terms import Status
 from vbflex.pipeline.book.review import Act, decide
@@ -78,7 +78,7 @@ def test_a_start_ends_dead_and_late_runs_keeps_future_ones_and_asks_for_one_catc
         add_run(*register(other, "submit"), states.Running()),
     ]
     for _ in range(2):
-        clear_the_decks(workspace, {deployment_name(workspace, name) for name in ("submit", "catch-up")})
+        end_leftover_runs(workspace, {deployment_name(workspace, name) for name in ("submit", "catch-up")})
     ended = [of_run(prefect_server, "flow_runs", run)[0]["state_type"] for run in runs]
     assert ended == ["CRASHED", "CRASHED", "CANCELLED", "SCHEDULED", "RUNNING"]
     assert requested(prefect_server, catch_up)

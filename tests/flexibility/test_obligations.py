@@ -10,7 +10,7 @@ from vbflex.engine.layout import NEVER
 from vbflex.engine.simulator import Simulator
 from vbflex.flexibility.obligations import Activations, Call, Obligation
 from vbflex.flexibility.outlook import Outlook
-from vbflex.flexibility.planning import Brief, plan
+from vbflex.flexibility.planning import BidRequest, plan
 from vbflex.flexibility.sizing import Sizer
 from vbflex.markets.rules import MarketRules, read_rule_set
 from vbflex.markets.terms import Direction
@@ -136,7 +136,7 @@ def test_a_bid_that_cannot_follow_its_predecessor_is_linked_to_it():
         MarketRules(**read_rule_set("es-2026")["mfrr"]),
     )
     [plain], [linked] = (
-        plan(whole, Brief(rules, [bid(3, UP)], may_link=may), standing) for may in (False, True)
+        plan(whole, BidRequest(rules, [bid(3, UP)], may_link=may), standing) for may in (False, True)
     )
     assert plain.guaranteed_kw < 1000 <= linked.guaranteed_kw
     assert linked.candidate.links == (standing[0].key,)
@@ -144,7 +144,7 @@ def test_a_bid_that_cannot_follow_its_predecessor_is_linked_to_it():
 
 def volumes_kw(sizer, **terms):
     candidates = [bid(period, direction) for period in range(2, 18) for direction in Direction]
-    sized = plan(sizer, Brief(RULES, candidates, **terms), [])
+    sized = plan(sizer, BidRequest(RULES, candidates, **terms), [])
     return [
         replace(one.candidate, volume_kw=kw)
         for one in sized
@@ -168,7 +168,7 @@ def test_the_plan_favours_the_better_paid_period(sizer):
 
 
 def test_a_share_of_the_flexibility_is_left_for_intraday_runs(sizer):
-    [whole], [half] = (plan(sizer, Brief(RULES, [bid(2, DOWN)], share), []) for share in (1.0, 0.5))
+    [whole], [half] = (plan(sizer, BidRequest(RULES, [bid(2, DOWN)], share), []) for share in (1.0, 0.5))
     assert half.guaranteed_kw == whole.guaranteed_kw / 2
 
 
@@ -181,5 +181,5 @@ def test_a_standing_bid_that_fails_within_its_risk_does_not_rule_out_new_bids(lo
     outlook = replace(sizer.outlook, forecasts=[weather])
     sizer, standing = Sizer(outlook, Simulator(outlook.experiment())), [bid(2, UP, 120)]
     assert (sizer.first_failures(standing) != NEVER).sum() == lost_trials
-    [sized] = plan(sizer, Brief(RULES, [bid(12, DOWN)]), standing)
+    [sized] = plan(sizer, BidRequest(RULES, [bid(12, DOWN)]), standing)
     assert (sized.guaranteed_kw > 300, len(sizer.lapses)) == (bids, lost_trials * bids)

@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 from tests.pipeline.worlds import NOW, add_fleet, gate, rows, small_world
 from tests.studies.test_backtest import START as BACKTEST_START
 from tests.studies.test_backtest import small_backtest
-from vbflex.pipeline.bidding.runs import open_case, size_bids
+from vbflex.pipeline.bidding.runs import open_run, size_bids
 from vbflex.pipeline.intake.sites import gather_weather
 from vbflex.store.tables import Alert
 from vbflex.studies.backtest.replay import Backtest
@@ -39,7 +39,7 @@ def sizes(root, address=None, between_periods=None):
     """Four periods of mFRR in one run."""
     workspace = small_world(root, tables=f'[services]\ndask_address = "{address}"' if address else "")
     add_fleet(workspace)
-    case = open_case(workspace, gate(workspace), NOW)
+    case = open_run(workspace, gate(workspace), NOW)
 
     class FourPeriods(type(case.deadline)):
         periods = tuple(case.deadline.first_period + k * PERIOD for k in range(4))

@@ -21,7 +21,7 @@ _ROUGH_TRIALS = 36
 
 
 @dataclass(frozen=True)
-class Brief:
+class BidRequest:
     """What one bidding run is asked for. The mappings are by bid key."""
 
     rules: MarketRules
@@ -39,88 +39,92 @@ class Sized:
     cap_kw: float | None
     failure: Failure | None  # where a little more power went wrong
 
-    def reserved(self, brief: Brief) -> Obligation:
+    def reserved(self, request: BidRequest) -> Obligation:
         """The bid as the rest of its run must treat it: enlarged by the share that is kept for other runs."""
         return replace(
-            self.candidate, volume_kw=brief.rules.volume_mw(self.guaranteed_kw) * 1000 / brief.share
+            self.candidate, volume_kw=request.rules.volume_mw(self.guaranteed_kw) * 1000 / request.share
         )
 
 
 def plan(
     sizer: Sizer,
-    brief: Brief,
+    request: BidRequest,
     standing: Sequence[Obligation],
     progress: Callable[[int, int], None] | None = None,
 ) -> list[Sized]:
     """Size every candidate in order of time, each on top of what stands and of those before it."""
-    starts = sorted({candidate.start for candidate in brief.candidates})
-    contested = bool(brief.margins) or any(obligation.start > starts[0] for obligation in standing)
+    starts = sorted({candidate.start for candidate in request.candidates})
+    contested = bool(request.margins) or any(obligation.start > starts[0] for obligation in standing)
     if len(starts) > 1 and contested and sizer.outlook.assumptions.realistic:
-        brief = replace(brief, caps_kw=_share_out(sizer.outlook, brief, standing))
+        request = replace(request, caps_kw=_share_out(sizer.outlook, request, standing))
     taken, results = list(standing), []
     for done, start in enumerate(starts, start=1):
-        candidates = [candidate for candidate in brief.candidates if candidate.start == start]
+        candidates = [candidate for candidate in request.candidates if candidate.start == start]
         while True:
             sizer.reach(start, taken)
-            sized = side_by_side(partial(_size_or_link, sizer, brief, taken), candidates)
+            sized = side_by_side(partial(_size_or_link, sizer, request, taken), candidates)
             if not any(sizer.excuse(one.failure, taken, start) for one in sized):
                 break
-        taken += [obligation for one in sized if (obligation := one.reserved(brief)).volume_kw]
+        taken += [obligation for one in sized if (obligation := one.reserved(request)).volume_kw]
         results += sized
         if progress:
             progress(done, len(starts))
     return results
 
 
-def size(sizer: Sizer, brief: Brief, standing: Sequence[Obligation], candidate: Obligation) -> Sized:
+def size(sizer: Sizer, request: BidRequest, standing: Sequence[Obligation], candidate: Obligation) -> Sized:
     """The guaranteed power of one bid. Its rounded volume is tried too, since less is not always easier."""
-    given_cap_kw = brief.caps_kw.get(candidate.key)
+    given_cap_kw = request.caps_kw.get(candidate.key)
     if given_cap_kw == 0:
-        return _passed_over(sizer, brief, standing, candidate)
+        return _passed_over(sizer, request, standing, candidate)
     question, tolerance_kw = sizer.question(candidate, standing), sizer.outlook.assumptions.tolerance_kw
     cap_kw = question.limit_kw if given_cap_kw is None else given_cap_kw
     while True:
         fleet_kw = sizer.guaranteed_kw(
-            question, math.ceil(cap_kw / brief.share / tolerance_kw) * tolerance_kw
+            question, math.ceil(cap_kw / request.share / tolerance_kw) * tolerance_kw
         )
-        guaranteed_kw = round(min(fleet_kw * brief.share, cap_kw), 6)
-        volume_kw = brief.rules.volume_mw(guaranteed_kw) * 1000
+        guaranteed_kw = round(min(fleet_kw * request.share, cap_kw), 6)
+        volume_kw = request.rules.volume_mw(guaranteed_kw) * 1000
         if volume_kw in (0, fleet_kw) or sizer.holds(question, volume_kw):
             return Sized(candidate, guaranteed_kw, given_cap_kw, question.tightest)
         cap_kw = max(0.0, volume_kw - tolerance_kw)
 
 
-def _passed_over(sizer: Sizer, brief: Brief, standing: Sequence[Obligation], candidate: Obligation) -> Sized:
+def _passed_over(
+    sizer: Sizer, request: BidRequest, standing: Sequence[Obligation], candidate: Obligation
+) -> Sized:
     """A period that the plan gave nothing: how far short it is, or zero if only later periods stood in its way."""
     question = sizer.question(
         candidate, [obligation for obligation in standing if obligation.start <= candidate.start]
     )
-    enough_kw = brief.rules.shortfall_kw(0) / brief.share + sizer.outlook.assumptions.tolerance_kw
-    guaranteed_kw = round(sizer.guaranteed_kw(question, enough_kw) * brief.share, 6)
-    if brief.rules.volume_mw(guaranteed_kw):
+    enough_kw = request.rules.shortfall_kw(0) / request.share + sizer.outlook.assumptions.tolerance_kw
+    guaranteed_kw = round(sizer.guaranteed_kw(question, enough_kw) * request.share, 6)
+    if request.rules.volume_mw(guaranteed_kw):
         return Sized(candidate, 0.0, 0.0, None)
     return Sized(candidate, guaranteed_kw, 0.0, question.tightest)
 
 
-def _size_or_link(sizer: Sizer, brief: Brief, standing: Sequence[Obligation], candidate: Obligation) -> Sized:
+def _size_or_link(
+    sizer: Sizer, request: BidRequest, standing: Sequence[Obligation], candidate: Obligation
+) -> Sized:
     """A bid that cannot follow its two predecessors may still be offered on condition that they stay idle."""
-    plain = size(sizer, brief, standing, candidate)
+    plain = size(sizer, request, standing, candidate)
     earlier = (candidate.start - 2 * PERIOD, candidate.start - PERIOD)
     links = tuple(
         o.key for o in standing if o.market == candidate.market and o.start in earlier and not o.calls
     )
-    if brief.rules.volume_mw(plain.guaranteed_kw) or not (brief.may_link and links):
+    if request.rules.volume_mw(plain.guaranteed_kw) or not (request.may_link and links):
         return plain
-    linked = size(sizer, brief, standing, replace(candidate, links=links))
-    return linked if brief.rules.volume_mw(linked.guaranteed_kw) else plain
+    linked = size(sizer, request, standing, replace(candidate, links=links))
+    return linked if request.rules.volume_mw(linked.guaranteed_kw) else plain
 
 
-def _share_out(outlook: Outlook, brief: Brief, standing: Sequence[Obligation]) -> dict[str, float]:
+def _share_out(outlook: Outlook, request: BidRequest, standing: Sequence[Obligation]) -> dict[str, float]:
     """A cap for each candidate, found best-paid first on a sample of the devices and of the trials."""
     stride = math.ceil(len(outlook.devices) / _ROUGH_DEVICES) or 1
     sample = outlook.devices.take(np.arange(0, len(outlook.devices), stride))
     scale = float(sample.rated_power_kw.sum() / outlook.devices.rated_power_kw.sum()) if len(sample) else 1.0
-    step_kw = brief.rules.step_mw * 1000
+    step_kw = request.rules.step_mw * 1000
     rough = replace(
         outlook,
         devices=sample,
@@ -134,21 +138,23 @@ def _share_out(outlook: Outlook, brief: Brief, standing: Sequence[Obligation]) -
             trials=_ROUGH_TRIALS,
             risk=0.02,
             confidence=0.5,
-            tolerance_kw=step_kw * scale / brief.share,
+            tolerance_kw=step_kw * scale / request.share,
         ),
         fixed_baselines_kw={start: kw * scale for start, kw in outlook.fixed_baselines_kw.items()},
     )
     sizer = Sizer(rough, Simulator(rough.experiment()))
     taken, caps_kw = [_scaled(obligation, scale) for obligation in standing], {}
-    for candidate in sorted(brief.candidates, key=lambda c: (-brief.margins.get(c.key, -math.inf), c.start)):
+    for candidate in sorted(
+        request.candidates, key=lambda c: (-request.margins.get(c.key, -math.inf), c.start)
+    ):
         power_kw = sizer.guaranteed_kw(question := sizer.question(candidate, taken))
         if not power_kw and sizer.excuse(question.tightest, taken, candidate.start):
             power_kw = sizer.guaranteed_kw(sizer.question(candidate, taken))
-        caps_kw[candidate.key] = 1000 * brief.rules.volume_mw(
-            min(round(power_kw * brief.share / scale, 3), brief.caps_kw.get(candidate.key, math.inf))
+        caps_kw[candidate.key] = 1000 * request.rules.volume_mw(
+            min(round(power_kw * request.share / scale, 3), request.caps_kw.get(candidate.key, math.inf))
         )
         if caps_kw[candidate.key]:
-            taken.append(replace(candidate, volume_kw=caps_kw[candidate.key] * scale / brief.share))
+            taken.append(replace(candidate, volume_kw=caps_kw[candidate.key] * scale / request.share))
     return caps_kw
 
 

@@ -37,7 +37,7 @@ class Lapse:
 
 
 @dataclass
-class Question:
+class CandidateEvaluator:
     """The evaluator of one candidate: which trials supply a power and still meet every obligation?"""
 
     trials: Trials
@@ -121,7 +121,7 @@ class Sizer:
                 self.targets(self._relevant(standing, start), start), minute, np.arange(self.trial_count)
             )
 
-    def question(self, candidate: Obligation, standing: Sequence[Obligation]) -> Question:
+    def question(self, candidate: Obligation, standing: Sequence[Obligation]) -> CandidateEvaluator:
         standing = self._relevant(standing, candidate.start)
         window = self._activations.window(candidate)
         targets = self.targets(standing, max(o.end for o in (*standing, candidate)), candidate)
@@ -131,11 +131,11 @@ class Sizer:
         )
         error_c = self.outlook.forecasts[0].errors_at(np.array([window.stop - 1]))[:, 0]
         strangest = np.argsort(-np.abs(np.broadcast_to(error_c, self.trial_count)), kind="stable")
-        return Question(
+        return CandidateEvaluator(
             self._trials, targets, window, candidate.direction, max(0.0, float(limit_kw)), strangest
         )
 
-    def guaranteed_kw(self, question: Question, cap_kw: float = np.inf) -> float:
+    def guaranteed_kw(self, question: CandidateEvaluator, cap_kw: float = np.inf) -> float:
         limit_kw, tolerance_kw = min(question.limit_kw, cap_kw), self.outlook.assumptions.tolerance_kw
 
         def supplies(power_kw: float, places: Indices) -> Flags:
@@ -143,7 +143,7 @@ class Sizer:
 
         return guaranteed_power_kw(supplies, self.trial_count, limit_kw, tolerance_kw, self.failures)
 
-    def holds(self, question: Question, power_kw: float) -> bool:
+    def holds(self, question: CandidateEvaluator, power_kw: float) -> bool:
         return int((~question(power_kw, np.arange(self.trial_count))).sum()) <= self.failures
 
     def each_alone(self, starts: Sequence[datetime]) -> Iterator[dict[Direction, float]]:
@@ -152,7 +152,7 @@ class Sizer:
         Where the fleet is small enough to copy, each period gets a thread of its own, and none waits for another.
         """
 
-        def questions(start: datetime) -> list[Question]:
+        def questions(start: datetime) -> list[CandidateEvaluator]:
             self.reach(start, ())
             asked = [self.question(Obligation("", "", start, direction), ()) for direction in Direction]
             if isinstance(self._trials, Simulator) and len(self.outlook.forecasts[0].errors_c) == 1:
@@ -160,7 +160,7 @@ class Sizer:
                 return [replace(q, order=np.argsort(q.direction.sign * need, kind="stable")) for q in asked]
             return asked
 
-        def branched(start: datetime, simulator: Simulator) -> list[Question]:
+        def branched(start: datetime, simulator: Simulator) -> list[CandidateEvaluator]:
             asked, branch = questions(start), simulator.branch()
             return [replace(question, trials=branch or simulator) for question in asked]
 

@@ -25,7 +25,7 @@ from vbflex.markets.prices.reading import Prices
 from vbflex.markets.terms import Direction, Product, Status
 from vbflex.pipeline.bidding.explanation import explain_bid
 from vbflex.pipeline.bidding.recheck import recheck_standing
-from vbflex.pipeline.bidding.runs import activity, open_case, record_bids, run_bidding, size_bids
+from vbflex.pipeline.bidding.runs import activity, open_run, record_bids, run_bidding, size_bids
 from vbflex.pipeline.book.awards import record_award
 from vbflex.pipeline.book.review import Act, edit, send_now
 from vbflex.pipeline.book.submission import submit
@@ -113,8 +113,8 @@ def test_running_each_step_twice_changes_nothing(world):
 
 def test_a_gate_that_closes_during_the_computation_gets_no_bids(world):
     deadline = gate(world)
-    case = open_case(world, deadline, NOW)
-    run = record_bids(world, case, size_bids(world, case, gather_weather(world, NOW), NOW), deadline.at)
+    pending = open_run(world, deadline, NOW)
+    run = record_bids(world, pending, size_bids(world, pending, gather_weather(world, NOW), NOW), deadline.at)
     assert (run.outcome, bids(world)) == (Outcome.MISSED_GATE, [])
 
 

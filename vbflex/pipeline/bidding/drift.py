@@ -14,7 +14,7 @@ from vbflex.fleet.model import model_fleet
 from vbflex.flexibility.obligations import Obligation
 from vbflex.flexibility.outlook import Outlook
 from vbflex.markets.terms import Direction
-from vbflex.pipeline.bidding.run_inputs import fresh_snapshot, gather_evidence
+from vbflex.pipeline.bidding.run_inputs import fresh_snapshot, gather_inputs
 from vbflex.pipeline.intake.history import recent_snapshots
 from vbflex.pipeline.intake.sites import gather_weather
 from vbflex.pipeline.workspace.alerts import report
@@ -61,16 +61,14 @@ def check_drift(workspace: Workspace, now: datetime) -> None:
     )
     with workspace.database.reading() as session:
         last = Obligation("", "", floor_time(newest.measured_at, PERIOD), Direction.UP)
-        evidence = gather_evidence(
+        inputs = gather_inputs(
             session, workspace, origin, fleet, weather, origin.measured_at,
             name=f"drift-{newest.id}", candidates=[last], standing=(),
         )  # fmt: skip
-    outlook = evidence.outlook(fleet)
+    outlook = inputs.outlook(fleet)
     minutes = np.array([outlook.minute_of(floor_time(row.measured_at)) for row in judged])
-    rows = model_fleet(fleet, evidence.assumptions, evidence.cooling_season, evidence.sites).rows
-    outdoor_c = np.array(
-        [[evidence.indoor_c, *(f.expected_c[m] for f in outlook.forecasts)] for m in minutes]
-    )
+    rows = model_fleet(fleet, inputs.assumptions, inputs.cooling_season, inputs.sites).rows
+    outdoor_c = np.array([[inputs.indoor_c, *(f.expected_c[m] for f in outlook.forecasts)] for m in minutes])
     measured_kw = np.array(
         [
             on[rows] @ running_power_kw(outlook.devices, air_c)

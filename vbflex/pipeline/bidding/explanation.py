@@ -10,9 +10,9 @@ from vbflex.errors import VbflexError
 from vbflex.fleet.kinds import KINDS
 from vbflex.fleet.model import kind_of
 from vbflex.flexibility.obligations import Obligation
-from vbflex.flexibility.planning import Brief, size
+from vbflex.flexibility.planning import BidRequest, size
 from vbflex.flexibility.sizing import Sizer
-from vbflex.pipeline.bidding.stored_inputs import METHOD_CHANGES, Evidence
+from vbflex.pipeline.bidding.stored_inputs import METHOD_CHANGES, RunInputs
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.arrays import get_blob, load_fleet
 from vbflex.store.bids import find_bid
@@ -43,21 +43,21 @@ def explain_bid(workspace: Workspace, name: str) -> Explanation:
         run = session.get_one(BiddingRun, bid.run_id)
         if run.snapshot_id is None or run.inputs_digest is None:
             raise PrunedError(f"Bid {bid.id} was never submitted, and its inputs have been pruned.")
-        evidence = Evidence.from_bytes(get_blob(session, run.inputs_digest))
-        outlook = evidence.outlook(load_fleet(session, session.get_one(Snapshot, run.snapshot_id)))
+        inputs = RunInputs.from_bytes(get_blob(session, run.inputs_digest))
+        outlook = inputs.outlook(load_fleet(session, session.get_one(Snapshot, run.snapshot_id)))
     simulator = Simulator(outlook.experiment())
-    sizer = Sizer(outlook, simulator, [lapse for lapse in evidence.lapses if lapse.since <= bid.start])
+    sizer = Sizer(outlook, simulator, [lapse for lapse in inputs.lapses if lapse.since <= bid.start])
     candidate = Obligation(
         bid.key, bid.market, bid.start, bid.direction, direct=bid.direct, links=tuple(bid.links)
     )
-    standing = [*evidence.standing, *(o for o in evidence.planned if o.start < bid.start)]
+    standing = [*inputs.standing, *(o for o in inputs.planned if o.start < bid.start)]
     caps_kw = {} if bid.explanation["cap_kw"] is None else {bid.key: bid.explanation["cap_kw"]}
     sizer.reach(bid.start, [o for o in standing if o.key not in bid.links])
-    brief = Brief(evidence.rules or workspace.rules[bid.market], [candidate], evidence.share, caps_kw)
-    guaranteed_kw = size(sizer, brief, standing, candidate).guaranteed_kw
+    request = BidRequest(inputs.rules or workspace.rules[bid.market], [candidate], inputs.share, caps_kw)
+    guaranteed_kw = size(sizer, request, standing, candidate).guaranteed_kw
 
     question = sizer.question(candidate, standing)
-    surest_kw, beyond_kw = guaranteed_kw / evidence.share, question.limit_kw
+    surest_kw, beyond_kw = guaranteed_kw / inputs.share, question.limit_kw
     reached_kw, sample = surest_kw, np.arange(min(sizer.trial_count, 32))
     for _ in range(_HALVINGS):
         middle_kw = (reached_kw + beyond_kw) / 2
@@ -73,7 +73,7 @@ def explain_bid(workspace: Workspace, name: str) -> Explanation:
         min(guaranteed_kw, sold_kw),
         curve,
         _kind_shares(simulator, question.targets, question.window, extra_w),
-        _method_change(evidence.method),
+        _method_change(inputs.method),
     )
 
 

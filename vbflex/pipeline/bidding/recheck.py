@@ -10,8 +10,8 @@ from vbflex.flexibility.obligations import Obligation
 from vbflex.flexibility.sizing import Sizer
 from vbflex.markets.calendar import Deadline
 from vbflex.markets.terms import Status
-from vbflex.pipeline.bidding.run_inputs import fresh_snapshot, gather_evidence
-from vbflex.pipeline.bidding.runs import Case, record_bids, size_bids
+from vbflex.pipeline.bidding.run_inputs import fresh_snapshot, gather_inputs
+from vbflex.pipeline.bidding.runs import PendingRun, record_bids, size_bids
 from vbflex.pipeline.book.price_list import PriceList
 from vbflex.pipeline.book.standing import obligations_of, standing_bids
 from vbflex.pipeline.book.submission import submit
@@ -90,7 +90,7 @@ def _first_in_trouble(
         if not any(obligation.end > max(now, snapshot.measured_at) for obligation in standing):
             return []
         fleet = load_fleet(session, snapshot)
-        evidence = gather_evidence(
+        inputs = gather_inputs(
             session,
             workspace,
             snapshot,
@@ -101,14 +101,14 @@ def _first_in_trouble(
             candidates=(),
             standing=[o for o in standing if o.end > snapshot.measured_at],
         )
-        outlook = evidence.outlook(fleet)
+        outlook = inputs.outlook(fleet)
     with backend(outlook.experiment()) as trials:
-        failed_at = Sizer(outlook, trials).first_failures(evidence.standing)
+        failed_at = Sizer(outlook, trials).first_failures(inputs.standing)
     failures = Counter(
         floor_time(outlook.origin + int(minute) * MINUTE, PERIOD) for minute in failed_at if minute != NEVER
     )
     for period, count in sorted(failures.items()):
-        keys = {o.key for o in evidence.standing if _covers(o, period)} - dealt_with
+        keys = {o.key for o in inputs.standing if _covers(o, period)} - dealt_with
         if count > outlook.assumptions.risk * len(failed_at) and keys and period + PERIOD > now:
             return [bid for bid in bids if bid.key in keys]
     return []
@@ -133,5 +133,5 @@ def _revise(
         if session.get(BiddingRun, run_id):
             return
         caps_kw = {bid.key: 1000 * bid.volume_mw for bid in sorted(bids, key=lambda bid: bid.revision)}
-        case = Case(deadline, run_id, snapshot, PriceList(session, workspace, deadline), caps_kw)
-    record_bids(workspace, case, size_bids(workspace, case, weather, now, backend), now)
+        pending = PendingRun(deadline, run_id, snapshot, PriceList(session, workspace, deadline), caps_kw)
+    record_bids(workspace, pending, size_bids(workspace, pending, weather, now, backend), now)

@@ -11,7 +11,7 @@ from vbflex.fleet.model import assumptions_for
 from vbflex.fleet.snapshot import Fleet
 from vbflex.flexibility.obligations import Obligation
 from vbflex.flexibility.outlook import forecast_sites, forecast_suns
-from vbflex.pipeline.bidding.stored_inputs import METHOD, Evidence, StoredForecast, StoredSun
+from vbflex.pipeline.bidding.stored_inputs import METHOD, RunInputs, StoredForecast, StoredSun
 from vbflex.pipeline.book.standing import fixed_baselines_kw
 from vbflex.pipeline.intake.sites import WorkspaceWeather
 from vbflex.pipeline.workspace.folder import Workspace
@@ -34,7 +34,7 @@ def fresh_snapshot(session: Session, workspace: Workspace, now: datetime) -> Sna
     return snapshot
 
 
-def gather_evidence(
+def gather_inputs(
     session: Session,
     workspace: Workspace,
     snapshot: Snapshot,
@@ -45,7 +45,7 @@ def gather_evidence(
     name: str,
     candidates: Sequence[Obligation],
     standing: Sequence[Obligation],
-) -> Evidence:
+) -> RunInputs:
     """The first candidate, or else the first obligation, sets the season. `name` picks the random numbers.
 
     Obligations of the other season are left out: one simulation cannot both heat and cool with a heat pump.
@@ -65,7 +65,7 @@ def gather_evidence(
     )
     sunlit = weather.sites if fleet.has("house") else []
     suns = forecast_suns(sunlit, assumptions, known_at=now, origin=origin, end=end, seed=seed)
-    return Evidence(
+    return RunInputs(
         origin=origin,
         first_period=first,
         indoor_c=settings.fleet.indoor_c,

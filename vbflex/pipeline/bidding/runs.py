@@ -1,4 +1,4 @@
-"""A bidding run: open the case, size its bids, record them. The caller holds the run's lock."""
+"""A bidding run: open the pending, size its bids, record them. The caller holds the run's lock."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
@@ -13,12 +13,12 @@ from vbflex.fleet.doubts import doubts
 from vbflex.flexibility.comfort import cold_water
 from vbflex.flexibility.obligations import Obligation
 from vbflex.flexibility.outlook import Outlook
-from vbflex.flexibility.planning import Brief, Sized, plan
+from vbflex.flexibility.planning import BidRequest, Sized, plan
 from vbflex.flexibility.sizing import Sizer
 from vbflex.markets.calendar import Deadline
 from vbflex.markets.terms import Direction, Product, Status, bid_key
-from vbflex.pipeline.bidding.run_inputs import fresh_snapshot, gather_evidence
-from vbflex.pipeline.bidding.stored_inputs import Evidence
+from vbflex.pipeline.bidding.run_inputs import fresh_snapshot, gather_inputs
+from vbflex.pipeline.bidding.stored_inputs import RunInputs
 from vbflex.pipeline.book.lifecycle import SYSTEM, add_revision
 from vbflex.pipeline.book.price_list import PriceList
 from vbflex.pipeline.book.standing import obligations_of, standing_bids
@@ -34,7 +34,7 @@ _RECENT = 16 * PERIOD  # about as long as a delivery leaves the fleet ringing
 
 
 @dataclass(frozen=True)
-class Case:
+class PendingRun:
     """A run that is still to be done. With `caps_kw` it bids only for those keys, and offers no more."""
 
     deadline: Deadline
@@ -55,7 +55,7 @@ class Draft:
 @dataclass(frozen=True)
 class Sizes:
     drafts: list[Draft]
-    evidence: Evidence | None = None
+    inputs: RunInputs | None = None
     notes: list[str] = field(default_factory=list)
 
 
@@ -71,15 +71,15 @@ def activity(deadline: Deadline) -> str:
 def run_bidding(workspace: Workspace, deadline: Deadline, now: datetime) -> BiddingRun:
     """The whole run in one call, for a clock that stands still meanwhile."""
     with workspace.exclusive(activity(deadline)):
-        case = open_case(workspace, deadline, now)
-        if isinstance(case, BiddingRun):
-            return case
+        pending = open_run(workspace, deadline, now)
+        if isinstance(pending, BiddingRun):
+            return pending
         return record_bids(
-            workspace, case, size_bids(workspace, case, gather_weather(workspace, now), now), now
+            workspace, pending, size_bids(workspace, pending, gather_weather(workspace, now), now), now
         )
 
 
-def open_case(workspace: Workspace, deadline: Deadline, now: datetime) -> Case | BiddingRun:
+def open_run(workspace: Workspace, deadline: Deadline, now: datetime) -> PendingRun | BiddingRun:
     """What there is to do; or the stored run, if it has been done, comes too late, or has no fresh snapshot."""
     with workspace.database.writing() as session:
         if now >= deadline.at:
@@ -99,7 +99,7 @@ def open_case(workspace: Workspace, deadline: Deadline, now: datetime) -> Case |
             snapshot = found
             clear_alert(session, "stale_snapshot", now)
         run_id = f"{deadline.name}-{snapshot.id if snapshot else f'backing-{len(caps_kw or ())}'}"
-        return session.get(BiddingRun, run_id) or Case(deadline, run_id, snapshot, prices, caps_kw)
+        return session.get(BiddingRun, run_id) or PendingRun(deadline, run_id, snapshot, prices, caps_kw)
 
 
 def finished_run(session: Session, deadline: Deadline) -> BiddingRun | None:
@@ -112,24 +112,24 @@ def finished_run(session: Session, deadline: Deadline) -> BiddingRun | None:
 
 def size_bids(
     workspace: Workspace,
-    case: Case,
+    pending: PendingRun,
     weather: WorkspaceWeather,
     now: datetime,
     backend: Backend = on_this_machine,
     progress: Callable[[int, int], None] | None = None,
 ) -> Sizes:
     """Run MC&ESB. Nothing is stored."""
-    deadline, rules = case.deadline, workspace.rules[case.deadline.market]
-    candidates = _candidates(workspace, case)
+    deadline, rules = pending.deadline, workspace.rules[pending.deadline.market]
+    candidates = _candidates(workspace, pending)
     with workspace.database.reading() as session:
-        if case.snapshot is None:
+        if pending.snapshot is None:
             return Sizes(_backing(session, deadline, candidates))
-        standing = _standing(session, workspace, case, case.snapshot.measured_at, now)
-        fleet = load_fleet(session, case.snapshot)
-        evidence = gather_evidence(
+        standing = _standing(session, workspace, pending, pending.snapshot.measured_at, now)
+        fleet = load_fleet(session, pending.snapshot)
+        inputs = gather_inputs(
             session,
             workspace,
-            case.snapshot,
+            pending.snapshot,
             fleet,
             weather,
             now,
@@ -137,66 +137,66 @@ def size_bids(
             candidates=candidates,
             standing=standing,
         )
-        outlook = evidence.outlook(fleet)
-    margins = {c.key: margin for c in candidates if (margin := case.prices.expected_margin(c)) is not None}
+        outlook = inputs.outlook(fleet)
+    margins = {c.key: margin for c in candidates if (margin := pending.prices.expected_margin(c)) is not None}
     share = 1 - workspace.settings.intraday_share if deadline.daily else 1.0
-    brief = Brief(
+    request = BidRequest(
         rules,
         candidates,
         share,
-        case.caps_kw or {},
+        pending.caps_kw or {},
         margins,
         may_link=rules.conditional_links and not deadline.daily,
     )
     with backend(outlook.experiment()) as trials:
         sizer = Sizer(outlook, trials)
-        sized = plan(sizer, brief, evidence.standing, progress)
-    planned = [obligation for one in sized if (obligation := one.reserved(brief)).volume_kw]
-    drafts = [_draft(one, outlook, [*evidence.standing, *planned], share) for one in sized]
+        sized = plan(sizer, request, inputs.standing, progress)
+    planned = [obligation for one in sized if (obligation := one.reserved(request)).volume_kw]
+    drafts = [_draft(one, outlook, [*inputs.standing, *planned], share) for one in sized]
     up = [
         (one.guaranteed_kw, one.candidate.start) for one in sized if one.candidate.direction is Direction.UP
     ]
     cold = cold_water(outlook, max(up)[1], max(up)[0]) if up else None
     return Sizes(
         drafts,
-        evidence.model_copy(
+        inputs.model_copy(
             update={"rules": rules, "share": share, "planned": planned, "lapses": sizer.lapses}
         ),
-        [*weather.notes, *doubts(fleet, evidence.assumptions), *([cold.note] if cold else [])],
+        [*weather.notes, *doubts(fleet, inputs.assumptions), *([cold.note] if cold else [])],
     )
 
 
 def record_bids(
-    workspace: Workspace, case: Case, sizes: Sizes, now: datetime, flow_run_id: str | None = None
+    workspace: Workspace, pending: PendingRun, sizes: Sizes, now: datetime, flow_run_id: str | None = None
 ) -> BiddingRun:
     """Store the run and all its bids in one transaction, unless the gate closed while it computed."""
-    deadline, evidence = case.deadline, sizes.evidence
+    deadline, inputs = pending.deadline, sizes.inputs
     with workspace.database.writing() as session:
-        if done := session.get(BiddingRun, case.run_id):
+        if done := session.get(BiddingRun, pending.run_id):
             return done
         if now >= deadline.at:
             return finished_run(session, deadline) or record_miss(session, deadline, now)
         run = BiddingRun(
-            id=case.run_id,
+            id=pending.run_id,
             market=deadline.market,
             product=deadline.product,
             deadline=deadline.at,
             ran_at=now,
             outcome=Outcome.DONE,
             flow_run_id=flow_run_id,
-            snapshot_id=case.snapshot.id if case.snapshot else None,
+            snapshot_id=pending.snapshot.id if pending.snapshot else None,
             notes=sizes.notes,
         )
-        if evidence:
-            trials, failures = trials_and_failures(evidence.assumptions)
-            run.assumptions = asdict(evidence.assumptions) | {"trials": trials, "allowed_failures": failures}
-            sources = [*(f.source for f in evidence.forecasts), *(f"sun: {s.source}" for s in evidence.suns)]
+        if inputs:
+            trials, failures = trials_and_failures(inputs.assumptions)
+            run.assumptions = asdict(inputs.assumptions) | {"trials": trials, "allowed_failures": failures}
+            sources = [*(f.source for f in inputs.forecasts), *(f"sun: {s.source}" for s in inputs.suns)]
             run.weather_source = " | ".join(dict.fromkeys(sources))
-            run.inputs_digest = put_blob(session, evidence.to_bytes())
+            run.inputs_digest = put_blob(session, inputs.to_bytes())
         session.add(run)
         session.flush()
         for draft in sizes.drafts:
-            bid = case.prices.bid(
+            bid = pending.prices.bid(
                 session,
                 draft.candidate,
                 draft.guaranteed_kw,
@@ -210,8 +210,8 @@ def record_bids(
         return run
 
 
-def _candidates(workspace: Workspace, case: Case) -> list[Obligation]:
-    deadline = case.deadline
+def _candidates(workspace: Workspace, pending: PendingRun) -> list[Obligation]:
+    deadline = pending.deadline
     direct = workspace.settings.market(deadline.market).direct and deadline.product is Product.ENERGY
     every = [
         Obligation(
@@ -224,26 +224,26 @@ def _candidates(workspace: Workspace, case: Case) -> list[Obligation]:
         for start in deadline.periods
         for direction in Direction
     ]
-    return [candidate for candidate in every if case.caps_kw is None or candidate.key in case.caps_kw]
+    return [candidate for candidate in every if pending.caps_kw is None or candidate.key in pending.caps_kw]
 
 
 def _standing(
-    session: Session, workspace: Workspace, case: Case, origin: datetime, now: datetime
+    session: Session, workspace: Workspace, pending: PendingRun, origin: datetime, now: datetime
 ) -> list[Obligation]:
     """Everything but the bids that this run replaces.
 
     A run with caps checks something already promised, and must not give that up for a bid that comes later. Nor
     must sold capacity yield to a bid whose gate is still open. Power that was given up has no such claim.
     """
-    deadline, periods = case.deadline, set(case.deadline.periods)
+    deadline, periods = pending.deadline, set(pending.deadline.periods)
     bids = [
         b
         for b in standing_bids(session, workspace.rules, origin, now)
         if b.market != deadline.market or b.start not in periods
     ]
-    latest = [bid for key in case.caps_kw or () if (bid := latest_revision(session, key))]
-    if case.caps_kw is not None and all(
-        case.caps_kw[bid.key] <= bid.volume_mw * 1000 + 0.001 for bid in latest
+    latest = [bid for key in pending.caps_kw or () if (bid := latest_revision(session, key))]
+    if pending.caps_kw is not None and all(
+        pending.caps_kw[bid.key] <= bid.volume_mw * 1000 + 0.001 for bid in latest
     ):
         sold = workspace.rules[deadline.market].backs_capacity(deadline.product)
         bids = [

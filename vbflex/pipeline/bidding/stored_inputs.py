@@ -62,7 +62,7 @@ class StoredSun(BaseModel):
         return SunForecast(expected_w_m2, knots_min, errors, scale_w_m2, self.source)
 
 
-class Evidence(BaseModel):
+class RunInputs(BaseModel):
     origin: datetime
     first_period: datetime
     indoor_c: float
@@ -100,5 +100,5 @@ class Evidence(BaseModel):
         return zlib.compress(self.model_dump_json().encode())
 
     @classmethod
-    def from_bytes(cls, content: bytes) -> "Evidence":
+    def from_bytes(cls, content: bytes) -> "RunInputs":
         return cls.model_validate_json(zlib.decompress(content))

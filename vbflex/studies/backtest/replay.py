@@ -98,8 +98,8 @@ class Backtest:
         perfect = {
             start: self._decide(fleets[at], at, truth, exact, [start])[0] for start, at in near.items()
         }
-        courts = {
-            start: _Court(*self._world(fleets[start], start, PERIOD_MIN + REBOUND_MIN, cooling))
+        deliveries = {
+            start: _SimulatedDelivery(*self._world(fleets[start], start, PERIOD_MIN + REBOUND_MIN, cooling))
             for start in starts
         }
         return [
@@ -110,7 +110,7 @@ class Backtest:
                 direction,
                 kw,
                 _kw(perfect[power.start], direction),
-                courts[power.start].deliver(power.baseline_kw, direction.sign * kw)
+                deliveries[power.start].deliver(power.baseline_kw, direction.sign * kw)
                 if kw >= self.minimum_kw
                 else None,
             )
@@ -180,7 +180,7 @@ class Backtest:
         return [periods[k] for k in np.flatnonzero(known)]
 
 
-class _Court:
+class _SimulatedDelivery:
     """Tries powers on the real fleet from the start of one period, each beside the same fleet left alone."""
 
     def __init__(self, model: FleetModel, world: Simulator) -> None:
