@@ -171,7 +171,7 @@ def first_minute(**assumptions):
 
 def test_an_unknown_switch_is_on_half_the_time_in_the_paper_and_by_duty_cycle_in_the_field():
     assert first_minute().uncontrolled_kw[0] == pytest.approx(20_000 * 10.4 / 2, rel=0.02)
-    assert first_minute(realistic=True).uncontrolled_kw[0] == pytest.approx(
+    assert first_minute(on_by_duty=True).uncontrolled_kw[0] == pytest.approx(
         20_000 * (21.5 / 180 + 24.5 / 120 + 2), rel=0.02
     )
 

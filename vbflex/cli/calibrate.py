@@ -98,6 +98,8 @@ def calibrate(
 
 def _check_destinations(out: Path, report: Path, inputs: Sequence[Path]) -> None:
     check_fleet_destination(out)
+    if out.suffix.lower() == ".html":
+        raise InputError(f"The report would be written over {out.name}. End the name with .csv.")
     if report.is_dir():
         raise InputError(f"{report} is a folder, where the report should go. Give --out another name.")
     for written in filter(Path.exists, (out, report)):

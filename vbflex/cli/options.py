@@ -62,5 +62,5 @@ def operator_name() -> str:
 def check_fleet_destination(out: Path) -> None:
     if out.is_dir():
         raise InputError(f"{out} is a folder. Give --out a file name.")
-    if out.suffix.lower() in (".xlsx", ".xls", ".json", ".parquet", ".tsv", ".html"):
+    if out.suffix.lower() in (".xlsx", ".xls", ".json", ".parquet", ".tsv"):
         raise InputError(f"The fleet is written as CSV, so {out.name} would mislead. End the name with .csv.")

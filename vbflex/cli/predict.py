@@ -233,7 +233,7 @@ def _notes(prediction: "Prediction", observed: Path | None) -> list[str]:
         [*prediction.fleet.warnings, *doubts(prediction.fleet, prediction.assumptions)],
     )
     notes += getattr(site.weather, "warnings", ())
-    if observed and (isinstance(site.weather, float) or not prediction.assumptions.realistic):
+    if observed and (isinstance(site.weather, float) or not prediction.assumptions.uncertain_weather):
         notes.append("The observations were not used, since the weather is taken as exact.")
     if prediction.fleet.devices["site"].nunique() > 1:
         notes.append("The fleet has several sites, and all were given this one weather.")

@@ -14,8 +14,11 @@ class Assumptions:
     trials: None for the fewest that can show it. More trials allow some failures, and so more power.
     tolerance_kw: the bisection's resolution, gamma in the paper.
     noise_c_per_sqrt_min, min_dwell_min: for devices that state none.
-    realistic: the weather is uncertain, an unknown `is_on` follows the duty cycle, and one delivery
-        affects the next. The paper has none of these.
+    uncertain_weather: each trial draws its own error of the forecast.
+    uncertain_model: each trial draws the errors that calibration measured.
+    on_by_duty: an unknown `is_on` follows the duty cycle, and not a coin.
+    bounded_energy: no promise may exceed the energy that the bands can hold.
+    carry_over: one delivery affects the next. The paper has none of these five.
     silent_share: the probability that a device, on its own, does not answer the controller.
     outage_probability, outage_share: how likely it is that many stop answering at once, and how many.
     parameter_error: relative standard deviation of each device's time constant and gain.
@@ -23,7 +26,11 @@ class Assumptions:
 
     preset: str
     min_dwell_min: float
-    realistic: bool
+    uncertain_weather: bool = True
+    uncertain_model: bool = True
+    on_by_duty: bool = True
+    bounded_energy: bool = True
+    carry_over: bool = True
     risk: float = 0.02
     confidence: float = 0.995
     trials: int | None = None
@@ -35,9 +42,19 @@ class Assumptions:
     parameter_error: float = 0.0
 
 
+BEYOND_THE_PAPER = ("uncertain_weather", "uncertain_model", "on_by_duty", "bounded_energy", "carry_over")
+
 PRESETS = {
-    "paper": Assumptions("paper", min_dwell_min=2, realistic=False),
-    "field": Assumptions("field", min_dwell_min=3, realistic=True),
+    "paper": Assumptions(
+        "paper",
+        min_dwell_min=2,
+        uncertain_weather=False,
+        uncertain_model=False,
+        on_by_duty=False,
+        bounded_energy=False,
+        carry_over=False,
+    ),
+    "field": Assumptions("field", min_dwell_min=3),
 }
 
 

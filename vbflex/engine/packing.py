@@ -8,6 +8,7 @@ import numpy as np
 from numpy import float32, int32, int64, uint8
 from numpy.typing import NDArray
 
+from vbflex.engine.assumptions import Assumptions
 from vbflex.engine.devices import (
     MAX_DWELL_MIN,
     MAX_HOLD_OFF_MIN,
@@ -75,7 +76,7 @@ class Layout:
         """Each model that the fleet has, and which devices are of it."""
         return ((MODELS[number], self.devices.model == number) for number in np.unique(self.tiles[:, MODEL]))
 
-    def pack(self, drawing: Drawing, realistic: bool, varies: bool) -> tuple[Packed, Start]:
+    def pack(self, drawing: Drawing, assumed: Assumptions, varies: bool) -> tuple[Packed, Start]:
         devices, count = self.devices, len(self.devices)
         rate, storage = np.empty((2, count))
         own, first_states = {}, {}
@@ -105,7 +106,7 @@ class Layout:
             few_watts=int(min(20 * watts.mean(), 256 * watts.min())) if count else 0,
             rounding_w=int(min(peak_w.max(), 2 * np.median(peak_w)) / 2) if len(peak_w) else 0,
             # The paper has no such bound. Its method is kept, unless one step crosses half of a device's band.
-            bounded=realistic or bool((devices.pull_c_per_min >= devices.half_band_c).any()),
+            bounded=assumed.bounded_energy or bool((devices.pull_c_per_min >= devices.half_band_c).any()),
         )
 
         versions = max((len(states.is_on) for states in first_states.values()), default=1)
@@ -125,7 +126,7 @@ class Layout:
             rest=self._spread(rest.clip(0, MAX_DWELL_MIN), uint8),
             relay=self._relays(),
             parameter_error=self._spread(devices.parameter_error, float32),
-            on_by_duty=realistic,
+            on_by_duty=assumed.on_by_duty,
             varies=varies or bool(devices.parameter_error.any()),
         )
         return packed, start

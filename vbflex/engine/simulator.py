@@ -133,7 +133,7 @@ class Simulator:
         self._layout = Layout.of(replace(devices, parameter_error=own_error))
         self._packed, self._start = self._layout.pack(
             experiment.drawing(),
-            realistic=assumed.realistic,
+            assumed,
             varies=bool(self._conditions.silent_share.any()),
         )
         self._slots, self._minutes = self._layout.slots, experiment.surroundings.minutes

@@ -8,7 +8,7 @@ from vbflex.tables.problems import counted
 
 def doubts(fleet: Fleet, assumptions: Assumptions) -> list[str]:
     """The paper's preset claims nothing about real devices, and so has none."""
-    if not assumptions.realistic:
+    if not assumptions.uncertain_model:
         return []
     table, found = fleet.devices, []
     available = table["is_available"].to_numpy()

@@ -74,7 +74,7 @@ def assumptions_for(fleet: Fleet, assumptions: Assumptions) -> Assumptions:
     """
     available = fleet.devices["is_available"].to_numpy()
     small = available.sum() <= _SMALL_FLEET and (available & ~fleet.of_model("rc")).any()
-    if assumptions.trials or not (small and assumptions.realistic):
+    if assumptions.trials or not (small and assumptions.uncertain_model):
         return assumptions
     return replace(assumptions, trials=max(_SMALL_FLEET_TRIALS, trials_and_failures(assumptions)[0]))
 
@@ -102,7 +102,7 @@ def model_fleet(
         **{name: column(name) for name in KIND_PARAMETERS},
         min_dwell_min=column("min_dwell_min", assumptions.min_dwell_min),
         noise_c_per_sqrt_min=column("noise_c_per_sqrt_min", assumptions.noise_c_per_sqrt_min),
-        parameter_error=column("parameter_error", 0) * assumptions.realistic,
+        parameter_error=column("parameter_error", 0) * assumptions.uncertain_model,
         state=State(column("temperature_c"), column("is_on"), column("minutes_since_switch"), unseen),
         model=model[rows],
         cut=fleet.cut[rows],

@@ -127,7 +127,7 @@ class Outlook:
     @cached_property
     def unmodelled_kw(self) -> Floats:
         """By [trial, minute]: how much more the real fleet needs than its model. One row of zeros if unmeasured."""
-        if self.model_error is None or not self.assumptions.realistic:
+        if self.model_error is None or not self.assumptions.uncertain_model:
             return np.zeros((1, self.minutes))
         shares = self.model_error.draw(
             local_hour(minutes_s(self.origin, self.minutes)),
@@ -186,7 +186,7 @@ def forecast_sites(
     """A forecast for each site from `origin` to `end`. The paper's preset takes its weather as it is given."""
     minutes, (trials, _) = minutes_between(origin, end), trials_and_failures(assumptions)
     check_memory(devices, trials, minutes, len(sites))
-    if not assumptions.realistic:
+    if not assumptions.uncertain_weather:
         return [Forecast.exact(site.weather, origin, minutes) for site in sites]
     return [
         forecast(
@@ -213,6 +213,6 @@ def forecast_suns(
 ) -> list[SunForecast]:
     """Like `forecast_sites`."""
     minutes, (trials, _) = minutes_between(origin, end), trials_and_failures(assumptions)
-    if not assumptions.realistic:
+    if not assumptions.uncertain_weather:
         return [SunForecast.exact(site.weather, origin, minutes, site.place) for site in sites]
     return [site.sun(known_at, origin, minutes, trials, (*seed, WEATHER_STREAM)) for site in sites]

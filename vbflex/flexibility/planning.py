@@ -55,7 +55,7 @@ def plan(
     """Size every candidate in order of time, each on top of what stands and of those before it."""
     starts = sorted({candidate.start for candidate in request.candidates})
     contested = bool(request.margins) or any(obligation.start > starts[0] for obligation in standing)
-    if len(starts) > 1 and contested and sizer.outlook.assumptions.realistic:
+    if len(starts) > 1 and contested and sizer.outlook.assumptions.carry_over:
         request = replace(request, caps_kw=_share_out(sizer.outlook, request, standing))
     taken, results = list(standing), []
     for done, start in enumerate(starts, start=1):

@@ -98,7 +98,7 @@ class Sizer:
         new bid. Those trials still test the candidate and all other obligations. A period that fails more often
         than the risk allows is not excused. Returns whether anything changed.
         """
-        if not (failure and standing and self.outlook.assumptions.realistic) or self._beyond_excuse:
+        if not (failure and standing and self.outlook.assumptions.carry_over) or self._beyond_excuse:
             return False
         if self.first_failures(standing, np.array([failure.trial]))[0] > failure.minute:
             return False
@@ -180,4 +180,4 @@ class Sizer:
 
     def _relevant(self, standing: Sequence[Obligation], start: datetime) -> Sequence[Obligation]:
         """The paper takes each period alone. Even so, the same power is never offered twice."""
-        return standing if self.outlook.assumptions.realistic else [o for o in standing if o.start == start]
+        return standing if self.outlook.assumptions.carry_over else [o for o in standing if o.start == start]

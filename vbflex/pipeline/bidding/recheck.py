@@ -29,7 +29,7 @@ def recheck_standing(workspace: Workspace, now: datetime, backend: Backend = on_
 
     Returns the keys of those bids. They are taken in order of time, since giving one up may save the next.
     """
-    if not workspace.settings.prediction.assumptions.realistic:
+    if not workspace.settings.prediction.assumptions.carry_over:
         return []
     with workspace.exclusive("bidding"):
         with workspace.database.reading() as session:

@@ -4,9 +4,9 @@ import zlib
 from datetime import datetime
 
 import numpy as np
-from pydantic import BaseModel
+from pydantic import BaseModel, field_validator
 
-from vbflex.engine.assumptions import Assumptions
+from vbflex.engine.assumptions import BEYOND_THE_PAPER, Assumptions
 from vbflex.fleet.model import model_fleet
 from vbflex.fleet.snapshot import Fleet
 from vbflex.flexibility.obligations import Obligation
@@ -79,6 +79,14 @@ class RunInputs(BaseModel):
     lapses: list[Lapse] = []
     suns: list[StoredSun] = []
     method: int = 1
+
+    @field_validator("assumptions", mode="before")
+    @classmethod
+    def _split_switch(cls, stored: object) -> object:
+        """Format 0002 has one switch, `realistic`, for all that the paper leaves out."""
+        if isinstance(stored, dict) and "realistic" in stored:
+            return dict.fromkeys(BEYOND_THE_PAPER, stored["realistic"]) | stored
+        return stored
 
     def outlook(self, fleet: Fleet) -> Outlook:
         model = model_fleet(fleet, self.assumptions, self.cooling_season, self.sites)

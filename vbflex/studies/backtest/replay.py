@@ -94,7 +94,7 @@ class Backtest:
             sorted({*starts, *near.values(), *(at for _, at, _ in decisions)}), cooling
         )
         truth = SiteWeather(replace(self.observed, max_gap_s=math.inf))
-        exact = replace(self.assumptions, realistic=False)
+        exact = replace(self.assumptions, uncertain_weather=False, uncertain_model=False)
         perfect = {
             start: self._decide(fleets[at], at, truth, exact, [start])[0] for start, at in near.items()
         }
