@@ -39,6 +39,7 @@ COMPARED = (
     "Audit",
     "BiddingRun",
     "Dispatch",
+    "Message",
     "Activation",
     "Delivery",
     "LedgerEntry",

@@ -19,7 +19,7 @@ import numpy as np
 from benchmarks.gridlabd import gridlabd_device_steps_per_second
 from tests.reference import paper_procedure
 from vbflex.engine.assumptions import PRESETS
-from vbflex.engine.simulator import Simulator, compile_kernel
+from vbflex.engine.simulator import Extra, Simulator, compile_kernel
 from vbflex.engine.threads import thread_count
 from vbflex.fleet.generate import generate_fleet
 from vbflex.fleet.life import lived
@@ -125,7 +125,7 @@ class Bench:
         def ours():
             sizer = case.sizer(TR, TR)
             sizer.reach(TR, ())
-            found.append(sizer.guaranteed_kw(sizer.question(Obligation("", "", TR, Direction.UP), ())))
+            found.append(sizer.guaranteed_kw(sizer.evaluator(Obligation("", "", TR, Direction.UP), ())))
 
         devices = case.outlook(TR, TR).devices
         ambient_c = np.array([24, 34.55])[devices.ambient]
@@ -213,18 +213,18 @@ class Bench:
 
     def steps(self):
         sizer, trials = self.tr_case().sizer(TR, TR), np.arange(262)
-        question, runner = (
-            sizer.question(Obligation("", "", TR, Direction.UP), ()),
+        evaluator, runner = (
+            sizer.evaluator(Obligation("", "", TR, Direction.UP), ()),
             Simulator(sizer.outlook.experiment(), 1),
         )
 
         def lead():
-            runner.checkpoint(question.targets, 0, trials)
-            runner.checkpoint(question.targets, 30, trials)
+            runner.checkpoint(evaluator.targets, 0, trials)
+            runner.checkpoint(evaluator.targets, 30, trials)
 
         idle_s = best_of(7, lead)
         managed_s = best_of(
-            7, lambda: runner.first_failures(question.targets, question.window, -1000, trials)
+            7, lambda: runner.failures(evaluator.targets, Extra(evaluator.window, -1000), trials)
         )
         rates = 262 * 3000 * np.array([30 / idle_s, 15 / managed_s]) / 1e6
         print(

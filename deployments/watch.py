@@ -8,17 +8,20 @@ import logging
 import re
 import sys
 import time
-from datetime import UTC, datetime, timedelta
+from collections.abc import Callable
+from datetime import datetime, timedelta
 
 from vbflex.deployments.processes import log_to_standard_error
 from vbflex.deployments.runs import latest_ended_runs, request_catch_up
 from vbflex.errors import VbflexError
 from vbflex.pipeline.bidding.run_inputs import fresh_snapshot
-from vbflex.pipeline.book.submission import anything_due, submit
+from vbflex.pipeline.book.position import count_surprises
+from vbflex.pipeline.book.sending import submit
 from vbflex.pipeline.intake.inbox import take_in
 from vbflex.pipeline.operations.health import input_ages
 from vbflex.pipeline.operations.recovery import overdue_deadlines, record_missed_gates, report_unset_prices
 from vbflex.pipeline.workspace.alerts import notify, report, report_all, report_outside_database
+from vbflex.pipeline.workspace.clock import Clock, real_time
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.tables import Snapshot
 from vbflex.times import MINUTE
@@ -37,13 +40,15 @@ class Watch:
         self._workspace = workspace  # as last read without fault
         self._asked_at = self._saw_runs_at = self._fresh_at = self._worked_at = started_at
         self._checked_snapshot: str | None = None
-        self._run_failed = self._said_blind = False
+        self._run_failed = self._said_blind = self._position_moved = False
+        self._surprises = 0
 
-    def look(self, now: datetime) -> None:
+    def look(self, clock: Clock) -> None:
         """Never raises: the watch must outlive a full disk, a bad edit and a server that is down."""
         errors: list[Exception] = []
-        steps = (
-            self._send_what_is_due,
+        steps: tuple[Callable[[Workspace, datetime], object], ...] = (
+            lambda workspace, _: self._send_what_is_due(workspace, clock),
+            lambda workspace, _: take_in(workspace, clock),
             self._look_at_inputs,
             self._look_at_runs,
             self._look_at_gates,
@@ -55,9 +60,10 @@ class Watch:
             errors.append(error)
         for step in () if errors else steps:
             try:
-                step(self._workspace, now)
+                step(self._workspace, clock())
             except Exception as error:
                 errors.append(error)
+        now = clock()
         if not errors:
             self._worked_at, self._said_blind = now, False
         elif now - self._worked_at >= _BLIND_FOR and not self._said_blind:
@@ -65,14 +71,12 @@ class Watch:
             message = f"Gates may be missed unnoticed in {self._workspace.root}. {cause}"
             self._said_blind = report_outside_database(self._workspace, "unwatched", message, now)
 
-    def _send_what_is_due(self, workspace: Workspace, now: datetime) -> None:
-        """Halfway between the submit run and the gate. This also sends what was approved after that run."""
-        due_by = now + workspace.settings.clock.submit_before_min * MINUTE / 2
-        if anything_due(workspace, now, due_by) and (sent := submit(workspace, now, due_by)):
-            logger.warning("Sent %d bids that the submit run had not.", len(sent))
+    def _send_what_is_due(self, workspace: Workspace, clock: Clock) -> None:
+        """An offer is left to the submit run until halfway between that run and its gate."""
+        if sent := submit(workspace, clock, workspace.settings.clock.submit_before_min * MINUTE / 2):
+            logger.warning("Sent %d bids or cancellations that no run had.", len(sent))
 
     def _look_at_inputs(self, workspace: Workspace, now: datetime) -> None:
-        take_in(workspace, now)
         report_unset_prices(workspace, now)
         with workspace.database.reading() as session:
             snapshot, inputs = fresh_snapshot(session, workspace, now), input_ages(session, workspace, now)
@@ -106,7 +110,9 @@ class Watch:
     def _look_at_gates(self, workspace: Workspace, now: datetime) -> None:
         record_missed_gates(workspace, now)
         with workspace.database.reading() as session:
-            snapshot = fresh_snapshot(session, workspace, now)
+            snapshot, surprises = fresh_snapshot(session, workspace, now), count_surprises(session, now)
+        self._position_moved |= surprises > self._surprises
+        self._surprises = surprises
         snapshot_id = snapshot.id if isinstance(snapshot, Snapshot) else None
         # While a run is computing, catch-up runs would only queue behind it.
         if self._wants_catch_up(workspace, snapshot_id, now) and not any(
@@ -114,12 +120,15 @@ class Watch:
         ):
             request_catch_up(workspace)
             self._asked_at, self._checked_snapshot, self._run_failed = now, snapshot_id, False
+            self._position_moved = False
 
     def _wants_catch_up(self, workspace: Workspace, snapshot_id: str | None, now: datetime) -> bool:
         waited, fetched = now - self._asked_at, _runs_bring_snapshots(workspace)
         if snapshot_id is None:
             self._checked_snapshot = None
             return fetched and waited >= _TIME_FOR_A_RUN
+        if self._position_moved:
+            return True
         clock = workspace.settings.clock
         neglected = any(
             now - clock.run_time(deadline) >= _TIME_FOR_A_RUN
@@ -137,9 +146,9 @@ def _runs_bring_snapshots(workspace: Workspace) -> bool:
 
 def main(folder: str) -> None:
     log_to_standard_error()
-    watch = Watch(Workspace(folder), datetime.now(UTC))
+    watch = Watch(Workspace(folder), real_time())
     while True:
-        watch.look(datetime.now(UTC))
+        watch.look(real_time)
         time.sleep(_LOOK_S)
 
 

@@ -15,7 +15,6 @@ from vbflex.tasks.bidding import open_run, publish_bids, record_bids, send_bids,
 from vbflex.tasks.clock import current_time, scheduled_time
 from vbflex.tasks.inputs import fetch_prices, fetch_snapshot, gather_weather, read_inbox
 from vbflex.tasks.upkeep import keep_priced, send_alerts
-from vbflex.times import MINUTE
 
 
 @flow(name="day-ahead", flow_run_name=run_name("day-ahead"), timeout_seconds=3 * 3600)
@@ -45,17 +44,16 @@ def bid_intraday(folder: str, market: str | None = None, now: datetime | None = 
 @flow(name="submit", flow_run_name=run_name("submit"), timeout_seconds=5 * 60)
 def submit_bids(folder: str, now: datetime | None = None, due_only: bool = True) -> list[Bid]:
     """Put the bids that may be sent in the outbox: those that are about to be due, or else all of them."""
-    workspace, planned = Workspace(folder), None if now else scheduled_time()
-    due_by = (planned or current_time(now)) + workspace.settings.clock.submit_before_min * MINUTE
-    sent = send_bids(workspace, now, due_by if due_only else None)
+    workspace = Workspace(folder)
+    sent = send_bids(workspace, now, due_only)
     send_alerts(workspace, current_time(now))
     return sent
 
 
 def collect_inputs(workspace: Workspace, now: datetime | None) -> None:
-    read_inbox(workspace, current_time(now))
+    read_inbox(workspace, now)
     if workspace.settings.fleet.url:
-        fetch_snapshot(workspace, current_time(now))
+        fetch_snapshot(workspace, now)
 
 
 def bid_for(workspace: Workspace, deadlines: list[Deadline], now: datetime | None) -> list[BiddingRun]:

@@ -22,7 +22,7 @@ def follow_delivery(folder: str, now: datetime | None = None) -> list[Delivery]:
     deliveries = simulate_controller(workspace, current_time(now))
     if deliveries:
         publish_chart(workspace, deliveries)
-    recheck_bids(workspace, current_time(now))
+    recheck_bids(workspace, now)
     check_drift(workspace, current_time(now))
     send_alerts(workspace, current_time(now))
     return deliveries

@@ -12,26 +12,20 @@ from vbflex.tasks.clock import current_time
 from vbflex.tasks.delivery import simulate_controller
 from vbflex.tasks.inputs import fetch_prices
 from vbflex.tasks.upkeep import find_undone_work, prune_snapshots, send_alerts
-from vbflex.times import MINUTE
 
 
 @flow(name="catch-up", flow_run_name=run_name("catch-up"), timeout_seconds=3 * 3600)
 def catch_up(folder: str, now: datetime | None = None) -> None:
-    """After a start, a failed run or a new snapshot: bid for the gates that are still open, and send what is due."""
+    """After a start, a failed run, a snapshot or a result: bid for the gates that are open, and check what stands."""
     workspace = Workspace(folder)
-
-    def send_what_is_due() -> None:
-        send_bids(workspace, now, current_time(now) + workspace.settings.clock.submit_before_min * MINUTE)
-
-    send_what_is_due()
+    send_bids(workspace, now)
     collect_inputs(workspace, now)
     if workspace.settings.simulation.enabled:
         simulate_controller(workspace, current_time(now))
     try:
         bid_for(workspace, find_undone_work(workspace, current_time(now)), now)
-    finally:
-        send_what_is_due()
-    recheck_bids(workspace, current_time(now))
+    finally:  # one market's failed run must not keep the standing bids from their check
+        recheck_bids(workspace, now)
     send_alerts(workspace, current_time(now))
 
 

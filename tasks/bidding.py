@@ -10,12 +10,12 @@ from prefect.runtime import flow_run
 from vbflex.markets.calendar import Deadline
 from vbflex.pipeline.bidding import runs
 from vbflex.pipeline.bidding.recheck import recheck_standing
-from vbflex.pipeline.book import submission
+from vbflex.pipeline.book import sending
 from vbflex.pipeline.intake.sites import WorkspaceWeather
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.bids import select_bids
 from vbflex.store.tables import Bid, BiddingRun
-from vbflex.tasks.clock import current_time
+from vbflex.tasks.clock import current_time, flow_clock
 from vbflex.tasks.cluster import trial_backend
 from vbflex.tasks.retries import RETRIED
 from vbflex.times import local_text
@@ -23,7 +23,7 @@ from vbflex.times import local_text
 
 @task(name="check gate and snapshot", **RETRIED)
 def open_run(workspace: Workspace, deadline: Deadline, now: datetime | None) -> runs.PendingRun | BiddingRun:
-    pending = runs.open_run(workspace, deadline, current_time(now))
+    pending = runs.open_run(workspace, deadline, flow_clock(now))
     if isinstance(pending, BiddingRun):
         get_run_logger().info(
             "Nothing to compute: %s", " ".join(pending.notes) or "these bids have been made."
@@ -42,7 +42,7 @@ def size_bids(
 def record_bids(
     workspace: Workspace, pending: runs.PendingRun, sizes: runs.Sizes, now: datetime | None
 ) -> BiddingRun:
-    return runs.record_bids(workspace, pending, sizes, current_time(now), flow_run.id)
+    return runs.record_bids(workspace, pending, sizes, flow_clock(now), flow_run.id)
 
 
 @task(name="publish bids", cache_policy=NO_CACHE)
@@ -60,15 +60,14 @@ def publish_bids(workspace: Workspace, run: BiddingRun) -> None:
 
 
 @task(name="check standing bids", **RETRIED)
-def recheck_bids(workspace: Workspace, now: datetime) -> None:
-    for key in recheck_standing(workspace, now, trial_backend(workspace, now)):
+def recheck_bids(workspace: Workspace, now: datetime | None) -> None:
+    for key in recheck_standing(workspace, flow_clock(now), trial_backend(workspace, current_time(now))):
         get_run_logger().warning("The new snapshot puts %s in doubt.", key)
 
 
 @task(name="send bids", **RETRIED)
-def send_bids(workspace: Workspace, now: datetime | None, due_by: datetime | None) -> list[Bid]:
-    """The clock is read here, and again at each retry, so that nothing leaves after its gate."""
-    bids = submission.submit(workspace, current_time(now), due_by)
+def send_bids(workspace: Workspace, now: datetime | None, due_only: bool = True) -> list[Bid]:
+    bids = sending.submit(workspace, flow_clock(now), None if due_only else sending.EVERYTHING)
     get_run_logger().info("%d bids and cancellations went to the outbox.", len(bids))
     return bids
 

@@ -1,8 +1,11 @@
 """The only place where flows read the time."""
 
 from datetime import UTC, datetime
+from functools import partial
 
 from prefect.runtime import deployment, flow_run
+
+from vbflex.pipeline.workspace.clock import Clock
 
 
 def scheduled_time() -> datetime | None:
@@ -17,3 +20,7 @@ def current_time(now: datetime | None) -> datetime:
     clock = datetime.now(UTC)
     scheduled = scheduled_time()
     return scheduled if scheduled and 0 < (scheduled - clock).total_seconds() < 60 else clock
+
+
+def flow_clock(now: datetime | None) -> Clock:
+    return partial(current_time, now)

@@ -124,18 +124,25 @@ def test_imports_run_down_the_layers_and_only_the_top_ones_import_prefect():
         "flows",
         "tasks",
         "reports",
-        "api",
-        "pipeline",
+        "api studies",
+        *(
+            f"pipeline.{room}"
+            for room in ("operations", "simulation", "bidding", "delivery", "intake", "book")
+        ),
+        "pipeline.workspace",
         "store",
+        "flexibility",
         "markets",
         "fleet weather",
         "engine tables",
+        "errors files times web",
     ]
     depth = {name: number for number, names in enumerate(layers) for name in names.split()}
+    room = r"vbflex\.(pipeline\.\w+|\w+)"
     for name, source in modules():
-        layer = name.split(".")[1]
-        for imported in re.findall(r"^\s*from vbflex\.(\w+)", source, re.MULTILINE):
-            assert depth.get(imported, 99) >= depth.get(layer, 0), f"{name} imports {imported}"
+        layer = re.match(room, name)[1]
+        for imported in re.findall(rf"^\s*(?:from|import) {room}", source, re.MULTILINE):
+            assert layer == "__main__" or depth[imported] >= depth[layer], f"{name} imports {imported}"
         assert layer in ("flows", "tasks", "deployments") or not re.search(
             r"^\s*(from|import) prefect", source, re.MULTILINE
         ), name

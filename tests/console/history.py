@@ -77,4 +77,5 @@ def _add_period(rows, start, called, delivered):
         rows[Delivery].append({"bid_id": name, "start": start, "end": start + PERIOD} | sizes | errors)
     cash = {"kind": "energy", "cash_eur": 80} if called else {"kind": "imbalance", "cash_eur": -20}
     entry = {"id": f"{start:%Y%m%d%H%M}", "start": start, "bid_id": name, "energy_mwh": 0, "synthetic": True}
+    entry |= {"provisional": False, "corrections": []}
     rows[LedgerEntry].append(entry | cash)

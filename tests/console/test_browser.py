@@ -13,8 +13,9 @@ from vbflex.fleet.writing import fleet_csv
 from vbflex.markets.terms import Direction, Status
 from vbflex.pipeline.bidding.runs import run_bidding
 from vbflex.pipeline.book.review import Act, edit
-from vbflex.pipeline.book.submission import submit
+from vbflex.pipeline.book.sending import EVERYTHING, submit
 from vbflex.pipeline.operations.timetable import deliver, intraday_deadlines_at
+from vbflex.pipeline.workspace.clock import stopped_at
 from vbflex.store.tables import Bid
 from vbflex.studies.demo import prepare_demo
 from vbflex.times import MINUTE, PERIOD
@@ -72,7 +73,7 @@ def test_an_approved_bid_reaches_the_outbox_as_edited_and_a_rejected_one_does_no
     assert page.locator("#picked").inner_text().startswith("2 of 3")
     assert not page.get_by_label("Select mFRR energy, down (consume more)").is_checked()
 
-    submit(site.workspace, START - 27 * MINUTE)
+    submit(site.workspace, stopped_at(START - 27 * MINUTE), EVERYTHING)
     (row,) = outbox_rows(site.workspace)
     assert kept.key in row.values()
     assert (float(row["volume_mw"]), float(row["price"]), row["divisible"]) == (2, 120.5, "no")
@@ -87,7 +88,7 @@ def test_a_refresh_keeps_the_operators_work_but_unselects_a_bid_that_changed(pag
     log_in(page, site)
     page.get_by_label("Select all").check()
     page.get_by_label("Reason").press_sequentially("half a tho")
-    edit(site.workspace, changing.id, None, Act("another", site.console.now()), price=130)
+    edit(site.workspace, changing.id, None, Act("another", stopped_at(site.console.now())), price=130)
     add_bid(site.workspace, start=START + 2 * PERIOD)
     page.evaluate(REFRESH)
     page.keyboard.type("ught")
@@ -143,7 +144,7 @@ def test_a_real_bid_is_explained_with_its_curve_and_its_kinds(page, tmp_path):
     ).workspace
     now = datetime(2026, 7, 18, 13, tzinfo=UTC)
     deliver(workspace, now)
-    run_bidding(workspace, intraday_deadlines_at(workspace, now, on_schedule=False)[0], now)
+    run_bidding(workspace, intraday_deadlines_at(workspace, now, on_schedule=False)[0], stopped_at(now))
     with workspace.database.reading() as session:
         bid = session.exec(select(Bid).where(Bid.direction == Direction.DOWN)).one()
     with serving(workspace, now) as site:

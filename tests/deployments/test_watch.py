@@ -25,6 +25,7 @@ from vbflex.deployments.runs import deployment_name, end_leftover_runs
 from vbflex.deployments.watch import Watch
 from vbflex.markets.terms import Status
 from vbflex.pipeline.book.review import Act, decide
+from vbflex.pipeline.workspace.clock import stopped_at
 from vbflex.pipeline.workspace.folder import SETTINGS_FILE
 from vbflex.store.tables import Alert, Bid
 from vbflex.times import MINUTE
@@ -91,13 +92,13 @@ def test_a_snapshot_that_goes_stale_between_runs_is_one_alert_and_a_fresh_one_is
     workspace = small_workspace(tmp_path, {"fleet.max_age_min": "5"})
     (catch_up,), watch = register(workspace, "catch-up"), Watch(workspace, RUN_AT)
     for minutes in (6, 7, 8):
-        watch.look(RUN_AT + minutes * MINUTE)
+        watch.look(stopped_at(RUN_AT + minutes * MINUTE))
     assert ([alert.kind for alert in rows(workspace, Alert)], requested(prefect_server, catch_up)) == (
         ["stale_snapshot"],
         False,
     )
     drop(workspace, "fleet.csv", snapshot_csv(RUN_AT + 9 * MINUTE))
-    watch.look(RUN_AT + 9 * MINUTE)
+    watch.look(stopped_at(RUN_AT + 9 * MINUTE))
     assert (alert_kinds(workspace), requested(prefect_server, catch_up)) == ([], True)
 
 
@@ -106,7 +107,7 @@ def test_a_gate_that_no_run_takes_on_is_caught_up_unless_a_run_is_computing(tmp_
     (catch_up,), watch = register(workspace, "catch-up"), Watch(workspace, RUN_AT)
 
     def asks(minutes):
-        watch.look(RUN_AT + minutes * MINUTE)
+        watch.look(stopped_at(RUN_AT + minutes * MINUTE))
         return requested(prefect_server, catch_up)
 
     assert not asks(1)
@@ -122,7 +123,7 @@ def test_new_snapshots_are_checked_against_the_standing_bids_every_five_minutes(
     (catch_up,), watch, asked = register(workspace, "catch-up"), Watch(workspace, RUN_AT), []
     for minutes in (0, 2, 4, 6, 8):
         add_snapshot(workspace, RUN_AT + minutes * MINUTE)
-        watch.look(RUN_AT + minutes * MINUTE)
+        watch.look(stopped_at(RUN_AT + minutes * MINUTE))
         asked += [minutes] * requested(prefect_server, catch_up)
     assert asked == [0, 6]
 
@@ -130,10 +131,10 @@ def test_new_snapshots_are_checked_against_the_standing_bids_every_five_minutes(
 def test_a_bid_approved_after_the_submit_run_still_leaves_before_its_gate(tmp_path):
     bid_at(workspace := small_workspace(tmp_path, {"markets.mfrr.approval": '"manual"'}), RUN_AT)
     bid, watch = max(rows(workspace, Bid), key=lambda bid: bid.volume_mw), Watch(workspace, RUN_AT)
-    decide(workspace, {bid.id: None}, Status.APPROVED, Act("ana", bid.gate - 1.5 * MINUTE))
-    watch.look(bid.gate - 1.5 * MINUTE)
+    decide(workspace, {bid.id: None}, Status.APPROVED, Act("ana", stopped_at(bid.gate - 1.5 * MINUTE)))
+    watch.look(stopped_at(bid.gate - 1.5 * MINUTE))
     assert names_in(workspace, "outbox") == []
-    watch.look(bid.gate - 0.9 * MINUTE)
+    watch.look(stopped_at(bid.gate - 0.9 * MINUTE))
     assert [sent.id for sent in rows(workspace, Bid) if sent.status == "submitted"] == [bid.id]
 
 
@@ -148,13 +149,13 @@ def test_runs_that_fail_alike_are_one_alert_until_their_work_is_done(tmp_path, p
     watch = Watch(workspace, RUN_AT)
     for number, deployment in enumerate((intraday, delivery)):
         add_run(deployment, failure(message=f"No room at 12:2{number}."))
-        watch.look(RUN_AT)
+        watch.look(stopped_at(RUN_AT))
     assert requested(prefect_server, catch_up)
-    watch.look(RUN_AT)
+    watch.look(stopped_at(RUN_AT))
     assert alert_kinds(workspace) == ["failed_run"]  # catching up does not deliver
     add_run(delivery, states.Completed())
-    watch.look(RUN_AT)
-    Watch(workspace, datetime.now(UTC)).look(RUN_AT)  # nor does a restart bring it back
+    watch.look(stopped_at(RUN_AT))
+    Watch(workspace, datetime.now(UTC)).look(stopped_at(RUN_AT))  # nor does a restart bring it back
     assert [alert.cleared_at for alert in rows(workspace, Alert)] == [RUN_AT]
 
 
@@ -163,6 +164,6 @@ def test_a_bad_edit_reaches_the_webhook_once(tmp_path):
         watch = Watch(small_workspace(tmp_path, {"services.webhook_url": f'"{webhook.url}"'}), RUN_AT)
         (tmp_path / SETTINGS_FILE).write_text("sead = 1")
         for minutes in range(4):
-            watch.look(RUN_AT + minutes * MINUTE)
+            watch.look(stopped_at(RUN_AT + minutes * MINUTE))
     (alert,) = (json.loads(request.body) for request in webhook.requests)
     assert (alert["kind"], "Did you mean seed?" in alert["text"]) == ("unwatched", True)

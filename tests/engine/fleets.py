@@ -9,7 +9,7 @@ from vbflex.engine.assumptions import PRESETS
 from vbflex.engine.devices import Devices, State
 from vbflex.engine.noise import fill_normals
 from vbflex.engine.packing import Layout
-from vbflex.engine.simulator import Experiment
+from vbflex.engine.simulator import Experiment, Extra
 from vbflex.engine.surroundings import Surroundings
 from vbflex.fleet.generate import generate_fleet
 from vbflex.fleet.model import model_fleet
@@ -97,3 +97,12 @@ def kernel_noise(experiment, minutes):
             for m in range(minutes)
         ]
     )
+
+
+NEVER = np.iinfo(np.int64).max
+
+
+def first_failures(simulator, targets, window, extra_kw, trials):
+    """Each trial's first infeasible minute from the start of the window, or `NEVER`."""
+    failed = simulator.failures(targets, Extra(window, extra_kw), trials)
+    return np.where(failed.any(axis=1), window.start + failed.argmax(axis=1), NEVER)

@@ -7,11 +7,18 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.engine.fleets import experiment, kernel_noise, paper_devices, random_ambient, random_devices
+from tests.engine.fleets import (
+    NEVER,
+    experiment,
+    first_failures,
+    kernel_noise,
+    paper_devices,
+    random_ambient,
+    random_devices,
+)
 from tests.reference import PlainFleet, baseline_kw
 from vbflex.engine import simulator
 from vbflex.engine.devices import State
-from vbflex.engine.layout import NEVER
 from vbflex.engine.models.rc import expected_power_kw
 from vbflex.engine.simulator import Simulator, targets_w
 
@@ -118,8 +125,8 @@ def failures(case, threads=1, checkpoints=()):
     )
     for other_kw, minute in checkpoints:
         runner.checkpoint(targets_w(target_kw + other_kw), minute, trials)
-    return runner.first_failures(
-        targets_w(target_kw), range(20, 40), 0.25 * case.devices.rated_power_kw.sum(), trials
+    return first_failures(
+        runner, targets_w(target_kw), range(20, 40), 0.25 * case.devices.rated_power_kw.sum(), trials
     ).tolist()
 
 
@@ -158,7 +165,7 @@ def test_a_trial_fails_at_the_first_minute_that_its_trace_shows_infeasible():
         trace = runner.trace(targets_w(target_kw))
         infeasible = np.flatnonzero((target_kw < trace.lower_kw) | (target_kw > trace.upper_kw))
         assert (
-            runner.first_failures(targets_w(target_kw), range(0), 0, np.arange(1))[0]
+            first_failures(runner, targets_w(target_kw), range(0), 0, np.arange(1))[0]
             == [*infeasible, NEVER][0]
         )
 

@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.engine.fleets import experiment
+from tests.engine.fleets import NEVER, experiment, first_failures
 from tests.reference_models import PlainHouse, PlainTank, step_fleet
 from vbflex.engine.assumptions import PRESETS
 from vbflex.engine.devices import State
-from vbflex.engine.layout import NEVER
 from vbflex.engine.models import MODELS, stored_energy_kwh
 from vbflex.engine.simulator import Simulator, targets_w
 from vbflex.engine.surroundings import Surroundings
@@ -180,7 +179,7 @@ def test_houses_that_are_started_from_rest_hold_their_level_while_all_are_in_the
     state = State(houses.setpoint_c, np.zeros(200), np.full(200, 60.0), {"mass_c": houses.setpoint_c})
     simulator = Simulator(experiment(replace(houses, state=state), weather(15, outdoor_c=22.0)))
     failed_at = [
-        simulator.first_failures(targets_w(np.zeros(15)), range(15), kw, np.arange(1))[0]
+        first_failures(simulator, targets_w(np.zeros(15)), range(15), kw, np.arange(1))[0]
         for kw in range(40, 60)
     ]
     assert set(failed_at) == {NEVER}
@@ -201,7 +200,7 @@ def test_threads_and_checkpoints_change_no_result_in_a_mixed_fleet_with_relays()
         simulator = Simulator(case, threads)
         for minute in checkpoints:
             simulator.checkpoint(targets, minute, trials)
-        return simulator.first_failures(targets, range(30, 45), -0.35 * idle_kw, trials).tolist()
+        return first_failures(simulator, targets, range(30, 45), -0.35 * idle_kw, trials).tolist()
 
     plain = failures(1, ())
     assert len(set(plain)) > 2

@@ -4,11 +4,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.engine.fleets import experiment, paper_devices, random_ambient, random_devices
+from tests.engine.fleets import (
+    NEVER,
+    experiment,
+    first_failures,
+    paper_devices,
+    random_ambient,
+    random_devices,
+)
 from tests.reference import PlainFleet, baseline_kw
 from vbflex.engine.assumptions import Assumptions
 from vbflex.engine.confidence import allowed_failures, required_trials, supply_interval, trials_and_failures
-from vbflex.engine.layout import NEVER
 from vbflex.engine.limits import check_memory
 from vbflex.engine.search import guaranteed_power_kw, supply_curve, unreachable_power_kw
 from vbflex.engine.simulator import Simulator, targets_w
@@ -82,7 +88,7 @@ def engine_power_kw(devices, ambient_c, lead_min, sign, limit_kw=None):
     runner.checkpoint(targets, lead_min, np.arange(262))
     limit_kw = limit_kw or devices.rated_power_kw.sum()
     return guaranteed_power_kw(
-        lambda kw, trials: runner.first_failures(targets, window, sign * kw, trials) == NEVER, 262, limit_kw
+        lambda kw, trials: first_failures(runner, targets, window, sign * kw, trials) == NEVER, 262, limit_kw
     )
 
 
@@ -130,7 +136,7 @@ def test_the_fleet_rings_after_a_delivery_as_an_independent_implementation_does(
     runner.checkpoint(targets, window.start, np.arange(16))
     limits_kw = [
         guaranteed_power_kw(
-            lambda kw, first, k=k: runner.first_failures(targets, window, -kw, first + k) == NEVER,
+            lambda kw, first, k=k: first_failures(runner, targets, window, -kw, first + k) == NEVER,
             1,
             baseline,
         )

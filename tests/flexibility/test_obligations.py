@@ -6,15 +6,15 @@ import pytest
 
 from tests.engine.fleets import paper_devices
 from vbflex.engine.assumptions import PRESETS
-from vbflex.engine.layout import NEVER
 from vbflex.engine.simulator import Simulator
-from vbflex.flexibility.obligations import Activations, Call, Obligation
+from vbflex.flexibility.obligations import Call, Obligation
 from vbflex.flexibility.outlook import Outlook
+from vbflex.flexibility.patterns import PLAYS, Patterns
 from vbflex.flexibility.planning import BidRequest, plan
 from vbflex.flexibility.sizing import Sizer
 from vbflex.markets.rules import MarketRules, read_rule_set
 from vbflex.markets.terms import Direction
-from vbflex.times import PERIOD
+from vbflex.times import MINUTE, PERIOD
 from vbflex.weather.forecast import Forecast
 
 UP, DOWN = Direction.UP, Direction.DOWN
@@ -29,65 +29,76 @@ def bid(period, direction, volume_kw=0.0, market="mfrr", **terms):
     )
 
 
-def requests(standing, candidate=None):
-    """[trial, period], from each period's first minute; 0 where the fleet is left alone."""
-    return np.nan_to_num(Activations(ORIGIN, 262, (0,)).requests_kw(standing, 60, candidate)[:, ::15])
+def outcomes(standing, candidate=None, minutes=(0, 15, 30, 45)):
+    """What the plays ask for in some minutes; 0 where the fleet is left alone."""
+    shares, asked_kw = Patterns(262, (0,)).shares(standing, candidate), 0
+    for o in (*standing, *([candidate] if candidate else ())):
+        before = (o.start - ORIGIN) // MINUTE
+        asked_kw += (
+            o.direction.sign
+            * o.volume_kw
+            * np.pad(shares[o.key], ((0, 0), (before, 60 - before - o.minutes)))
+        )
+    return {tuple(row) for row in asked_kw[:, minutes].tolist()}
 
 
-def outcomes(standing, candidate=None):
-    return {tuple(row) for row in requests(standing, candidate).tolist()}
+def test_the_plays_cover_every_combination_of_two_bids():
+    every = {(0, 0, 0, 0), (-10, 0, 0, 0), (0, 20, 0, 0), (-10, 20, 0, 0)}
+    assert outcomes([bid(0, UP, 10), bid(1, DOWN, 20)]) >= every
 
 
-def test_the_trials_cover_every_combination_of_two_bids():
-    assert outcomes([bid(0, UP, 10), bid(1, DOWN, 20)]) >= {
-        (0, 0, 0, 0),
-        (-10, 0, 0, 0),
-        (0, 20, 0, 0),
-        (-10, 20, 0, 0),
-    }
-
-
-def test_the_trials_include_everything_in_one_direction_and_alternation():
+def test_the_plays_include_everything_in_one_direction_and_alternation():
     standing = [bid(period, direction, 10) for period in range(4) for direction in Direction]
     assert outcomes(standing) >= {(10,) * 4, (-10,) * 4, (10, -10, 10, -10), (-10, 10, -10, 10)}
 
 
-def test_one_market_calls_one_direction_but_two_markets_add_up():
-    full = {
-        row[0]
-        for row in outcomes([bid(0, UP, 10), bid(0, DOWN, 25), bid(0, DOWN, 100, "rr")])
-        if row[0].is_integer()
-    }
-    assert full == {0, -10, 25, 100, 90, 125}
+def test_every_trial_calls_every_bid_in_full_whatever_else_stands():
+    standing = [
+        bid(period, direction, 10, "afrr", both_ways=True) for period in range(4) for direction in Direction
+    ]
+    standing += [bid(0, UP, 10, direct=True), bid(0, DOWN, 10)]
+    standing += [
+        bid(k, UP, 10, links=tuple(o.key for o in standing[8:]) + ("mfrr-1-up",) * (k - 1)) for k in (1, 2)
+    ]
+    for shares in Patterns(262, (0,)).shares(standing).values():
+        assert (shares == 1).all(axis=1).reshape(-1, 262).any(axis=0).all()
 
 
-def test_a_candidate_always_meets_what_stands_in_its_period_and_direction():
-    assert outcomes([bid(1, UP, 10, "rr"), bid(1, DOWN, 20, "rr")], bid(1, UP)) == {(0, -10, 0, 0)}
+def test_two_markets_that_offer_the_same_direction_are_called_together():
+    asked = outcomes([bid(0, UP, 10), bid(0, DOWN, 25), bid(0, DOWN, 100, "rr")])
+    assert {row[0] for row in asked if row[0].is_integer()} == {0, -10, 125}
 
 
-def test_a_known_activation_is_the_same_in_every_trial():
-    called = bid(0, DOWN, 50, calls=(Call(ORIGIN, (30.0,) * 15),))
-    assert set(requests([called, bid(2, UP, 10)])[:, 0]) == {30}
+def test_a_candidate_is_also_called_with_nothing_before_it():
+    standing = [bid(period, UP, 10) for period in range(3)]
+    assert outcomes(standing, bid(3, UP, 20)) >= {(0, 0, 0, -20), (-10, -10, -10, -20)}
+
+
+@pytest.mark.parametrize("both_ways", [True, False])
+def test_only_afrr_is_called_both_ways_in_one_period(both_ways):
+    asked = outcomes([bid(0, direction, 10, both_ways=both_ways) for direction in Direction], minutes=(0, 14))
+    assert ((-10, 10) in asked, (10, -10) in asked) == (both_ways, both_ways)
 
 
 def test_a_link_keeps_two_bids_from_both_being_activated():
     parent = bid(0, UP, 10)
     child = bid(1, UP, 20, links=(parent.key,))
-    assert requests([parent, child])[:, 1].any()
-    assert not requests([parent, child])[:, :2].all(axis=1).any()
-    assert not requests([parent], replace(child, volume_kw=0))[:, 0].any()
-    assert not requests([child], replace(parent, volume_kw=0))[:, 1].any()
+    for asked in (outcomes([parent, child]), outcomes([parent], child), outcomes([child], parent)):
+        assert asked >= {(-10, 0, 0, 0), (0, -20, 0, 0)}
+        assert not any(row[0] and row[1] for row in asked)
+    activated = replace(parent, calls=(Call(ORIGIN, (10.0,) * 15),))
+    assert not Patterns(262, (0,)).shares([activated, child])[child.key].any()
 
 
 def test_a_direct_bid_may_run_on_through_the_next_period():
-    assert outcomes([bid(0, UP, 10, direct=True)]) >= {(-10, -10, 0, 0), (-10, 0, 0, 0), (0, -10, 0, 0)}
+    assert outcomes([bid(0, UP, 10, direct=True)]) >= {(-10, -10, 0, 0), (0, -10, 0, 0)}
 
 
 def sizer_for(preset="field", seed=0, each=130):
     forecasts = [Forecast.exact(34.55, ORIGIN, 300)]
     assumptions = replace(PRESETS[preset], min_dwell_min=2)
     outlook = Outlook(paper_devices(each), ORIGIN, ORIGIN, 24.0, forecasts, assumptions, (seed,))
-    return Sizer(outlook, Simulator(outlook.experiment()))
+    return Sizer(outlook, Simulator(outlook.experiment(PLAYS)))
 
 
 @pytest.fixture(scope="module")
@@ -96,7 +107,7 @@ def sizer():
 
 
 def guaranteed_kw(sizer, candidate, *standing):
-    return sizer.guaranteed_kw(sizer.question(candidate, standing))
+    return sizer.guaranteed_kw(sizer.evaluator(candidate, standing))
 
 
 def test_an_earlier_delivery_lowers_the_next():
@@ -107,9 +118,9 @@ def test_an_earlier_delivery_lowers_the_next():
 
 def test_a_later_obligation_lowers_an_earlier_candidate(sizer):
     alone_kw = guaranteed_kw(sizer, bid(2, DOWN))
-    question = sizer.question(bid(2, DOWN), [bid(6, DOWN, 0.8 * alone_kw, "afrr")])
-    assert 0 < sizer.guaranteed_kw(question) < 0.8 * alone_kw
-    assert question.tightest.minute // 15 == 6
+    evaluator = sizer.evaluator(bid(2, DOWN), [bid(6, DOWN, 0.8 * alone_kw, "afrr")])
+    assert 0 < sizer.guaranteed_kw(evaluator) < 0.8 * alone_kw
+    assert evaluator.tightest.minute // 15 == 6
 
 
 @pytest.mark.parametrize("preset", ["paper", "field"])
@@ -155,7 +166,7 @@ def volumes_kw(sizer, **terms):
 def test_a_days_bids_hold_together_in_trials_that_the_plan_never_saw(sizer):
     planned = volumes_kw(sizer)
     assert len(planned) > 3
-    assert (sizer_for(seed=1).first_failures(planned) == NEVER).mean() >= 0.98
+    assert max(sizer_for(seed=1).failures(planned).values()) <= 0.02 * 262
 
 
 def test_the_plan_favours_the_better_paid_period(sizer):
@@ -172,14 +183,36 @@ def test_a_share_of_the_flexibility_is_left_for_intraday_runs(sizer):
     assert half.guaranteed_kw == whole.guaranteed_kw / 2
 
 
-@pytest.mark.parametrize(("lost_trials", "bids"), [(3, True), (30, False)])
-def test_a_standing_bid_that_fails_within_its_risk_does_not_rule_out_new_bids(lost_trials, bids):
-    sizer = sizer_for()
+def with_a_hot_first_hour(lost_trials):
+    """So hot in some trials that an up bid of 120 kW in the third period fails there."""
     errors_c = np.zeros((262, 3))
-    errors_c[9 * np.arange(lost_trials) % 261 + np.arange(lost_trials) // 29, :2] = 12  # a hot first hour
+    errors_c[7 * np.arange(lost_trials), :2] = 12
     weather = Forecast(np.full(300, 34.55), np.array([0, 45, 46]), errors_c, "made up")
-    outlook = replace(sizer.outlook, forecasts=[weather])
-    sizer, standing = Sizer(outlook, Simulator(outlook.experiment())), [bid(2, UP, 120)]
-    assert (sizer.first_failures(standing) != NEVER).sum() == lost_trials
-    [sized] = plan(sizer, BidRequest(RULES, [bid(12, DOWN)]), standing)
-    assert (sized.guaranteed_kw > 300, len(sizer.lapses)) == (bids, lost_trials * bids)
+    outlook = replace(sizer_for().outlook, forecasts=[weather])
+    return Sizer(outlook, Simulator(outlook.experiment(PLAYS)))
+
+
+def test_a_bid_that_fails_one_call_in_twenty_is_seen_to_although_most_plays_call_something_else():
+    standing = [bid(2, UP, 120), bid(2, DOWN, 100)]
+    assert with_a_hot_first_hour(13).failures(standing)[standing[0].key] == 13
+
+
+def test_a_trial_goes_on_past_a_failure(sizer):
+    standing = [bid(1, UP, 5000), bid(10, DOWN, 100), bid(16, DOWN, 5000)]
+    assert list(sizer.failures(standing).values()) == [262, 0, 262]
+
+
+@pytest.mark.parametrize("lost_trials", [3, 30])
+def test_an_earlier_bid_that_fails_does_not_rule_out_new_bids(lost_trials):
+    [sized] = plan(with_a_hot_first_hour(lost_trials), BidRequest(RULES, [bid(12, DOWN)]), [bid(2, UP, 120)])
+    assert sized.guaranteed_kw > 300
+
+
+def test_a_later_bid_that_is_lost_anyway_does_not_rule_out_new_bids(sizer):
+    assert guaranteed_kw(sizer, bid(2, DOWN), bid(6, DOWN, 5000)) == guaranteed_kw(sizer, bid(2, DOWN))
+
+
+def test_power_whose_release_is_unconfirmed_is_not_offered_again_in_its_period(sizer):
+    alone_kw, released = guaranteed_kw(sizer, bid(2, DOWN)), bid(2, DOWN, 0, "rr", unconfirmed_kw=300)
+    assert guaranteed_kw(sizer, bid(2, DOWN), released) == pytest.approx(alone_kw - 300, abs=3)
+    assert guaranteed_kw(sizer, bid(3, DOWN), released) == guaranteed_kw(sizer, bid(3, DOWN))

@@ -4,40 +4,52 @@ import pytest
 
 from vbflex.markets import settlement
 from vbflex.markets.pricing import Costs, break_even_price
+from vbflex.markets.settlement import Assignment
 from vbflex.markets.terms import Direction, Product
 
 UP, DOWN = Direction.UP, Direction.DOWN
 
 
 @pytest.mark.parametrize(
-    ("direction", "supplied_kwh", "delivered", "price", "expected"),
+    ("assigned_mwh", "metered_mwh", "price", "expected"),
     [
-        (UP, 499.0, True, 120.0, [("energy", 0.5, 60.0)]),  # 2 MW for 15 min, paid as requested
-        (DOWN, 500.0, True, 30.0, [("energy", -0.5, -15.0)]),  # the provider pays
-        (DOWN, 500.0, True, -10.0, [("energy", -0.5, 5.0)]),  # unless the price is negative
-        (UP, 300.0, False, 120.0, [("energy", 0.3, 36.0), ("penalty", 0, -4.8)]),  # 0.2 MWh × 0.2 × 120
-        (UP, 300.0, False, -50.0, [("energy", 0.3, -15.0), ("penalty", 0, -2.0)]),  # 0.2 MWh × 0.2 × |−50|
-        (DOWN, 300.0, False, 30.0, [("energy", -0.3, -9.0), ("penalty", 0, -16.0)]),  # 0.2 MWh × |−80|
-        (
-            UP,
-            -100.0,
-            False,
-            100.0,
-            [("energy", 0, 0), ("penalty", 0, -10.0)],
-        ),  # at worst all 0.5 MWh is missing
+        (0.5, 0.5, 120.0, (60, 0, 0)),
+        (-0.5, -0.5, 30.0, (-15, 0, 0)),  # for down, the provider pays
+        (-0.5, -0.5, -10.0, (5, 0, 0)),  # unless the price is negative
+        (1.0, 0.0, 100.0, (100, -300, -20)),  # all is paid, all is bought back, and 0.2 × 100 comes on top
+        (0.5, 0.3, -50.0, (-25, -60, -2)),  # 0.2 MWh × 300, and × 0.2 × |−50|
+        (0.5, -0.1, 100.0, (50, -180, -10)),  # 0.6 MWh of imbalance, but only the 0.5 assigned can be missing
+        (0.5, 0.6, 100.0, (50, 4, 0)),  # too much is a surplus, sold at 40, and is not penalised
+        (-0.5, -0.3, 30.0, (-15, 8, -16)),  # 0.2 MWh sold at 40, and 0.2 MWh × |−80|
     ],
 )
-def test_an_activation_is_paid_and_its_shortfall_penalised(
-    direction, supplied_kwh, delivered, price, expected
+def test_assigned_energy_is_paid_a_shortfall_is_an_imbalance_and_the_penalty_comes_on_top(
+    assigned_mwh, metered_mwh, price, expected
 ):
-    assert (
-        settlement.activation_cash(direction, 500.0, supplied_kwh, delivered, price, day_ahead_eur_mwh=-80.0)
-        == expected
+    assigned, imbalance_mwh = Assignment(assigned_mwh, price), metered_mwh - assigned_mwh
+    cash = (
+        settlement.energy_cash(assigned),
+        settlement.imbalance_cash(-imbalance_mwh, up_eur_mwh=40, down_eur_mwh=300),
+        settlement.shortfall_penalty([assigned], imbalance_mwh, day_ahead_eur_mwh=-80.0),
     )
+    assert tuple(one.cash_eur for one in cash) == expected
+
+
+@pytest.mark.parametrize(
+    ("assignments", "imbalance_mwh", "expected"),
+    [
+        ([(0.3, 100), (0.1, 200)], -0.4, -10),  # 0.4 MWh × 0.2 × the weighted mean, 125
+        ([(0.5, 100), (-0.3, 20)], -0.5, -4),  # only the net 0.2 MWh can be missing
+        ([(0.2, 100), (0.3, 150, True)], -0.3, -7),  # 0.2 MWh of mFRR × 20, and then 0.1 of aFRR × 30
+    ],
+)
+def test_the_penalty_is_on_the_periods_net_assignment(assignments, imbalance_mwh, expected):
+    penalty = settlement.shortfall_penalty([Assignment(*one) for one in assignments], imbalance_mwh, 70.0)
+    assert penalty.cash_eur == expected
 
 
 def test_energy_has_three_decimals_and_euros_two_with_halves_rounded_up():
-    assert settlement.energy_cash(UP, 0.2505, 105.0) == ("energy", 0.251, 26.36)  # 26.355
+    assert settlement.energy_cash(Assignment(0.2505, 105.0)) == ("energy", 0.251, 26.36)  # 26.355
 
 
 def test_a_capacity_price_is_per_quarter_hour_unless_set_to_be_per_hour():
@@ -58,9 +70,17 @@ def test_a_rebound_is_bought_dear_or_sold_cheap():
 @pytest.mark.parametrize(
     ("product", "direction", "expected"),
     [
-        (Product.ENERGY, UP, 125.52),  # 0.98 p − 0.02 × 0.2 p = 0.98 × (60 + 3 × 20 + 5), so p = 125.512
-        (Product.ENERGY, DOWN, 13.77),  # 0.98 p + 0.02 × 60 = 0.98 × (60 − 2 × 20 − 5), so p = 13.776
-        (Product.CAPACITY, UP, 5.03),  # (1 − 0.02 × 1.5) p = 0.3 × 0.25 × (3 × 20 + 5), so p = 5.026
+        (
+            Product.ENERGY,
+            UP,
+            124.6,
+        ),  # p − 0.02 × 0.2 p = 0.98 × (60 + 3 × 20 + 5) + 0.02 × 80, so p = 124.598
+        (Product.ENERGY, DOWN, 14.3),  # p = 0.98 × (60 − 2 × 20 − 5) + 0.02 × (40 − 60)
+        (
+            Product.CAPACITY,
+            UP,
+            4.98,
+        ),  # (1 − 0.02 × 1.5) p = 0.3 × 0.25 × (0.98 × 65 + 0.02 × 32), so p = 4.975
     ],
 )
 def test_break_even_prices_are_rounded_to_the_safe_side(product, direction, expected):

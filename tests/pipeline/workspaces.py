@@ -13,6 +13,7 @@ from vbflex.markets.calendar import next_gates
 from vbflex.pipeline.bidding.runs import run_bidding
 from vbflex.pipeline.intake.imports import import_snapshot
 from vbflex.pipeline.workspace.alerts import open_alerts
+from vbflex.pipeline.workspace.clock import stopped_at
 from vbflex.pipeline.workspace.folder import SETTINGS_FILE, Workspace
 from vbflex.tables import Upload
 
@@ -46,12 +47,12 @@ def snapshot_csv(measured_at=None, devices=100):
 
 
 def add_snapshot(workspace, at, devices=100):
-    return import_snapshot(workspace, Upload("fleet.csv", snapshot_csv(at, devices)), at)
+    return import_snapshot(workspace, Upload("fleet.csv", snapshot_csv(at, devices)), stopped_at(at))
 
 
 def bid_at(workspace, now):
     """Run for the next mFRR gate."""
-    return run_bidding(workspace, next_gates({"mfrr": workspace.rules["mfrr"]}, now)[0], now)
+    return run_bidding(workspace, next_gates({"mfrr": workspace.rules["mfrr"]}, now)[0], stopped_at(now))
 
 
 def drop(workspace, name, content, age_s=120):

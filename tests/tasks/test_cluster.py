@@ -12,6 +12,7 @@ from tests.studies.test_backtest import START as BACKTEST_START
 from tests.studies.test_backtest import small_backtest
 from vbflex.pipeline.bidding.runs import open_run, size_bids
 from vbflex.pipeline.intake.sites import gather_weather
+from vbflex.pipeline.workspace.clock import stopped_at
 from vbflex.store.tables import Alert
 from vbflex.studies.backtest.replay import Backtest
 from vbflex.tasks import cluster as connection
@@ -39,7 +40,7 @@ def sizes(root, address=None, between_periods=None):
     """Four periods of mFRR in one run."""
     workspace = small_world(root, tables=f'[services]\ndask_address = "{address}"' if address else "")
     add_fleet(workspace)
-    case = open_run(workspace, gate(workspace), NOW)
+    case = open_run(workspace, gate(workspace), stopped_at(NOW))
 
     class FourPeriods(type(case.deadline)):
         periods = tuple(case.deadline.first_period + k * PERIOD for k in range(4))

@@ -17,6 +17,7 @@ from vbflex.cli import (
     demo,
     fleet,
     imports,
+    ledger,
     predict,
     results,
     service,
@@ -34,7 +35,7 @@ app = typer.Typer(
 )
 for command in (demo.demo, demo.init, predict.predict, predict.curve, studies.paper, studies.backtest):
     app.command()(command)
-for operation in (service.run, service.serve, console.console, service.status, service.backup):
+for operation in (service.run, service.serve, console.console, service.status, ledger.ledger, service.backup):
     app.command()(operation)
 
 prices = typer.Typer(help="Market prices.", no_args_is_help=True)

@@ -9,7 +9,7 @@ from vbflex.cli.options import (
     DayOption,
     NowOption,
     WorkspaceOption,
-    current_time,
+    clock_of,
     open_workspace,
     operator_name,
     parse_day,
@@ -144,9 +144,7 @@ def _decide(
     from vbflex.pipeline.book.review import Act, decide, price_warning
 
     opened = open_workspace(workspace)
-    bids = decide(
-        opened, dict.fromkeys(ids), decision, Act(operator_name(), current_time(now, opened), reason)
-    )
+    bids = decide(opened, dict.fromkeys(ids), decision, Act(operator_name(), clock_of(now, opened), reason))
     if json:
         print_json([bid_record(bid) for bid in bids])
     for bid in bids:

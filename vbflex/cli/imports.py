@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from vbflex.cli.options import NowOption, WorkspaceOption, current_time, open_workspace
+from vbflex.cli.options import NowOption, WorkspaceOption, clock_of, current_time, open_workspace
 from vbflex.cli.output import JsonFlag, note, print_json
 from vbflex.times import local_text
 
@@ -20,7 +20,7 @@ def import_fleet(
     from vbflex.pipeline.intake.imports import import_snapshot
 
     opened = open_workspace(workspace)
-    snapshot = import_snapshot(opened, file, current_time(now, opened))
+    snapshot = import_snapshot(opened, file, clock_of(now, opened))
     line = f"Stored {snapshot.devices:,} devices, measured at {local_text(snapshot.measured_at)}."
     _report(
         line,
@@ -71,7 +71,8 @@ def import_prices(
     """Store market prices, from a table or an ESIOS file."""
     from vbflex.pipeline.intake import imports
 
-    imported = imports.import_prices(open_workspace(workspace), file, series)
+    opened = open_workspace(workspace)
+    imported = imports.import_prices(opened, file, current_time(None, opened), series)
     _report(
         f"Stored {imported.rows:,} quarter-hourly prices.", {"rows": imported.rows}, imported.warnings, json
     )

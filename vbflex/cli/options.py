@@ -11,6 +11,7 @@ import typer
 from vbflex.errors import InputError
 
 if TYPE_CHECKING:
+    from vbflex.pipeline.workspace.clock import Clock
     from vbflex.pipeline.workspace.folder import Workspace
 
 WorkspaceOption = Annotated[
@@ -42,6 +43,12 @@ def current_time(now: str | None, workspace: "Workspace") -> datetime:
     from vbflex.tables import parse_time
 
     return parse_time(now, workspace.settings.timezone) if now else datetime.now(UTC)
+
+
+def clock_of(now: str | None, workspace: "Workspace") -> "Clock":
+    from vbflex.pipeline.workspace.clock import real_time, stopped_at
+
+    return stopped_at(current_time(now, workspace)) if now else real_time
 
 
 def parse_day(text: str, option: str) -> date:

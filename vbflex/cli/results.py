@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from vbflex.cli.options import NowOption, WorkspaceOption, current_time, open_workspace, operator_name
+from vbflex.cli.options import NowOption, WorkspaceOption, clock_of, open_workspace, operator_name
 from vbflex.cli.output import JsonFlag, note, print_json, print_table
 from vbflex.errors import InputError
 
@@ -30,7 +30,7 @@ def import_file(
     from vbflex.tables.problems import counted, shown
 
     opened = open_workspace(workspace)
-    report = import_results(opened, file, current_time(now, opened), operator_name())
+    report = import_results(opened, file, clock_of(now, opened), operator_name())
     if json:
         print_json(asdict(report))
     else:

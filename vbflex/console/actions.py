@@ -41,7 +41,9 @@ def decide(
             raise InputError("No bid was selected. Tick the bids first.")
         bids = review.decide(visit.workspace, seen, Status(decision), visit.act(reason))
         what = words.title(bids[0]) if len(bids) == 1 else counted(len(bids), "bid")
-        visit.tell(Notice("done", f"{decision.capitalize()} {what}."))
+        sent = sum(bid.status is Status.SUBMITTED for bid in bids)
+        left = f" {counted(sent, 'bid')} went to the outbox at once, being due." if sent else ""
+        visit.tell(Notice("done", f"{decision.capitalize()} {what}.{left}"))
         _warn(visit, bids)
     return go_to(back)
 
@@ -100,8 +102,11 @@ def cautions(visit: Visit, bids: Sequence[Bid]) -> Iterator[tuple[Bid, str]]:
     """What an operator should know about bids that were changed as asked."""
     submit_before = visit.workspace.settings.clock.submit_before_min * MINUTE
     for bid in bids:
-        if bid.status in (Status.PROPOSED, Status.APPROVED) and visit.now >= bid.gate - submit_before:
-            yield bid, "Its submit step has passed. Unless you send it now, it expires at the gate."
+        if bid.status is Status.PROPOSED and visit.now >= bid.gate - submit_before:
+            yield (
+                bid,
+                "Its submit step has passed. Unless you approve or send it now, it expires at the gate.",
+            )
     with visit.workspace.database.reading() as session:
         rejected = [bid for bid in bids if bid.status is Status.REJECTED and bid.revision > 1]
         sent = [r for bid in rejected for r in revisions(session, bid.key) if r.status is Status.SUBMITTED]

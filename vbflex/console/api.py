@@ -1,7 +1,7 @@
 """The HTTP API, version 1."""
 
 from collections.abc import Callable, Sequence
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 from anyio import to_thread
 from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
@@ -17,14 +17,14 @@ from vbflex.console.uploads import file_name
 from vbflex.errors import InputError
 from vbflex.markets.terms import Direction, Status
 from vbflex.pipeline.book import review
-from vbflex.pipeline.book.export import export_bids
-from vbflex.pipeline.book.records import bid_details, bid_record, delivery_record
+from vbflex.pipeline.book.export import export_bids, export_ledger
+from vbflex.pipeline.book.records import bid_details, bid_record, delivery_record, ledger_record
 from vbflex.pipeline.book.results import ResultsReport, import_results
 from vbflex.pipeline.intake.imports import Imported, import_observations, import_snapshot
 from vbflex.store.bids import audit_trail, find_bid, select_bids
-from vbflex.store.deliveries import select_deliveries, stored_minutes
+from vbflex.store.deliveries import select_deliveries, select_ledger, stored_minutes
 from vbflex.store.overview import bids_after
-from vbflex.store.tables import Bid, BiddingRun, Delivery
+from vbflex.store.tables import Bid, BiddingRun, Delivery, LedgerEntry
 from vbflex.tables import Upload
 
 health = APIRouter()
@@ -38,9 +38,12 @@ router = APIRouter(
 )
 
 Limit = Annotated[int, Query(ge=1, le=1000)]
+From = Annotated[Day | None, Query(alias="from")]
+To = Annotated[Day | None, Query(alias="to")]
 Stored = TypeVar("Stored")
 
 _BYTES = {"type": "string", "format": "binary"}
+_FILE_RESPONSE: dict[int | str, dict[str, Any]] = {200: {"content": {"*/*": {"schema": _BYTES}}}}
 _FILE_BODY: dict[str, Any] = {
     "requestBody": {
         "required": True,
@@ -63,7 +66,9 @@ def check_alive(visit: Visiting) -> dict[str, str]:
 @router.post("/snapshots", openapi_extra=_FILE_BODY, response_model=schemas.Snapshot)
 async def post_snapshot(request: Request, visit: Visiting) -> object:
     """Store a fleet snapshot, in any format that `vbflex fleet import` reads."""
-    return await _imported(request, visit, lambda file: import_snapshot(visit.workspace, file, visit.now))
+    return await _imported(
+        request, visit, lambda file: import_snapshot(visit.workspace, file, visit.console.now)
+    )
 
 
 @router.post("/observations", openapi_extra=_FILE_BODY)
@@ -76,7 +81,7 @@ async def post_observations(request: Request, visit: Visiting) -> Imported:
 async def post_results(request: Request, visit: Visiting) -> ResultsReport:
     """Record awards, activations and refusals. Ids that were never bid here come back in `unknown`."""
     return await _imported(
-        request, visit, lambda file: import_results(visit.workspace, file, visit.now, visit.actor)
+        request, visit, lambda file: import_results(visit.workspace, file, visit.console.now, visit.actor)
     )
 
 
@@ -139,7 +144,7 @@ def withdraw_bid(visit: Visiting, name: str, asked: schemas.Action | None = None
     return _changed(visit, [review.withdraw(visit.workspace, name, asked.version, visit.act(asked.reason))])
 
 
-@router.get("/export", response_class=Response, responses={200: {"content": {"*/*": {"schema": _BYTES}}}})
+@router.get("/export", response_class=Response, responses=_FILE_RESPONSE)
 def export_day(
     visit: Visiting,
     format: Format,
@@ -177,6 +182,31 @@ def read_delivery(visit: Visiting, name: str) -> object:
             raise HTTPException(404, f"Bid {bid.id} has no delivery.")
         minutes = stored_minutes(session, delivery.start, delivery.end)
     return delivery_record(delivery, bid) | {"minutes": minutes}
+
+
+@router.get("/ledger", response_model=schemas.LedgerPage)
+def list_ledger(
+    visit: Visiting, first: From = None, last: To = None, after: Name | None = None, limit: Limit = 100
+) -> object:
+    """The money, in the order of period and id. `from` and `to` are days in Madrid, both included."""
+    query = select_ledger(first, last).limit(limit + 1)
+    with visit.workspace.database.reading() as session:
+        if after:
+            if (seen := session.get(LedgerEntry, after)) is None:
+                raise InputError("`after` names no entry. Pass the `next` of the page before.")
+            later = or_(col(LedgerEntry.start) > seen.start, col(LedgerEntry.id) > seen.id)
+            query = query.where(LedgerEntry.start >= seen.start, later)
+        return _page([ledger_record(entry) for entry in session.exec(query)], limit, "id")
+
+
+@router.get("/ledger/export", response_class=Response, responses=_FILE_RESPONSE)
+def download_ledger(
+    visit: Visiting, format: Literal["csv", "xlsx"], first: From = None, last: To = None
+) -> Response:
+    """The same entries as one file."""
+    with visit.workspace.database.reading() as session:
+        entries = session.exec(select_ledger(first, last)).all()
+    return download({f"ledger.{format}": export_ledger(entries, format, visit.now)})
 
 
 async def _imported(request: Request, visit: Visit, store: Callable[[Upload], Stored]) -> Stored:

@@ -145,6 +145,32 @@ class DeliveryPage(BaseModel):
     next: Next
 
 
+class Correction(BaseModel):
+    """What an entry was until it was settled again."""
+
+    at: Instant
+    reason: str
+    energy_mwh: float
+    cash_eur: float
+
+
+class LedgerEntry(BaseModel):
+    id: str
+    start: Instant
+    bid_id: str | None
+    kind: str = Field(description="capacity, energy, imbalance or penalty.")
+    energy_mwh: float = Field(description="Positive for up.")
+    cash_eur: float = Field(description="Positive if it is received.")
+    provisional: bool = Field(description="Its rebound or a price is still to come.")
+    synthetic: bool = Field(description="It rests on a made-up or assumed price.")
+    corrections: list[Correction]
+
+
+class LedgerPage(BaseModel):
+    items: list[LedgerEntry]
+    next: Next
+
+
 class Snapshot(BaseModel):
     id: str
     measured_at: Instant

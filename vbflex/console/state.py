@@ -92,7 +92,7 @@ class Visit:
         return f"{self.caller.name} ({'console' if self.login else 'API'})"
 
     def act(self, reason: str) -> Act:
-        return Act(self.actor, self.now, reason.strip())
+        return Act(self.actor, self.console.now, reason.strip())
 
     def tell(self, notice: Notice) -> None:
         self.console.notices.setdefault(self.csrf_token, []).append(notice)

@@ -27,7 +27,7 @@ def file_name(given: str | None) -> str:
 
 
 def _snapshot(visit: Visit, upload: Upload) -> Outcome:
-    snapshot = import_snapshot(visit.workspace, upload, visit.now)
+    snapshot = import_snapshot(visit.workspace, upload, visit.console.now)
     return f"a snapshot of {counted(snapshot.devices, 'device')}", snapshot.warnings
 
 
@@ -37,7 +37,7 @@ def _observations(visit: Visit, upload: Upload) -> Outcome:
 
 
 def _results(visit: Visit, upload: Upload) -> Outcome:
-    report = import_results(visit.workspace, upload, visit.now, visit.actor)
+    report = import_results(visit.workspace, upload, visit.console.now, visit.actor)
     unknown = listed(map(shown, report.unknown), len(report.unknown))
     return (
         f"{report.awarded} awarded, {report.not_awarded} not awarded, "

@@ -2,12 +2,12 @@
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from vbflex.engine.devices import Indices
-from vbflex.engine.simulator import Experiment, Simulator, Targets
+from vbflex.engine.devices import Flags, Indices
+from vbflex.engine.simulator import Experiment, Extra, Simulator, Targets
 
 _POLL_S = 2.0
 
@@ -60,6 +60,18 @@ class Copies:
                     raise
 
 
+class _Rows(NamedTuple):
+    """The rows of some targets that one worker's plays need."""
+
+    rows: Targets
+    total: int
+
+    def restored(self, plays: Indices) -> Targets:
+        targets = np.empty((self.total, self.rows.shape[1]), np.int64)
+        targets[plays % self.total] = self.rows
+        return targets
+
+
 class _Resident:
     """An experiment on a worker, which keeps its checkpoints there between calls."""
 
@@ -70,18 +82,15 @@ class _Resident:
     def __reduce__(self) -> tuple[Any, ...]:
         return _Resident, (self._experiment,)
 
-    def run(
-        self, method: str, rows: Targets, total_rows: int, arguments: tuple[Any, ...], trials: Indices
-    ) -> Any:
+    def run(self, method: str, arguments: tuple[Any, ...], plays: Indices) -> Any:
         with self._lock:
             self._simulator = self._simulator or Simulator(self._experiment)
-        targets = np.empty((total_rows, rows.shape[1]), np.int64)
-        targets[trials % total_rows] = rows
-        return getattr(self._simulator, method)(targets, *arguments, trials)
+        whole = [given.restored(plays) if isinstance(given, _Rows) else given for given in arguments]
+        return getattr(self._simulator, method)(*whole, plays)
 
 
 class ClusterTrials:
-    """`Trials` on a cluster. A trial always goes to the same worker, where its checkpoint is.
+    """`Trials` on a cluster. A play always goes to the same worker, where its checkpoint is.
 
     Checkpoints only save time, so losing them changes nothing. If the cluster fails altogether, `on_failure`
     is told why and the work goes on here.
@@ -93,28 +102,35 @@ class ClusterTrials:
         self._local: Simulator | None = None
         self._lock = threading.Lock()
 
-    def first_failures(self, targets: Targets, window: range, extra_kw: float, trials: Indices) -> Indices:
-        failed_at = np.empty(len(trials), np.int64)
-        for share, result in self._spread("first_failures", targets, (window, extra_kw), trials):
-            failed_at[share] = result
-        return failed_at
+    def failures(self, targets: Targets, extra: Extra, plays: Indices) -> Flags:
+        failed = np.empty((len(plays), targets.shape[1] - extra.window.start), bool)
+        for share, result in self._spread("failures", (targets, extra), plays):
+            failed[share] = result
+        return failed
 
-    def checkpoint(self, targets: Targets, minute: int, trials: Indices) -> None:
-        self._spread("checkpoint", targets, (minute,), trials)
+    def checkpoint(self, targets: Targets, minute: int, plays: Indices) -> None:
+        self._spread("checkpoint", (targets, minute), plays)
 
-    def _spread(
-        self, method: str, targets: Targets, arguments: tuple[Any, ...], trials: Indices
-    ) -> list[tuple[Any, Any]]:
+    def branch(self) -> None:
+        """The checkpoints are on the workers, and stay there."""
+
+    def neediness(self, plays: Indices) -> Indices:
+        need = np.empty(len(plays), np.int64)
+        for share, result in self._spread("neediness", (), plays):
+            need[share] = result
+        return need
+
+    def _spread(self, method: str, arguments: tuple[Any, ...], plays: Indices) -> list[tuple[Any, Any]]:
+        def sent(own: Indices) -> tuple[Any, ...]:
+            return tuple(
+                _Rows(given[own % len(given)], len(given)) if isinstance(given, np.ndarray) else given
+                for given in arguments
+            )
+
         if self._local is None:
-            home = trials % len(self._copies.workers)
+            home = plays % len(self._copies.workers)
             shares = {int(number): home == number for number in np.unique(home)}
-            calls = [
-                (
-                    number,
-                    (method, targets[trials[share] % len(targets)], len(targets), arguments, trials[share]),
-                )
-                for number, share in shares.items()
-            ]
+            calls = [(number, (method, sent(plays[share]), plays[share])) for number, share in shares.items()]
             try:
                 return list(zip(shares.values(), self._copies.map(_Resident.run, calls), strict=True))
             except Exception as error:  # whatever the cluster did, the gate still has to be met
@@ -122,4 +138,4 @@ class ClusterTrials:
                     if self._local is None:
                         self._on_failure(str(error) or type(error).__name__)
                         self._local = Simulator(self._experiment)
-        return [(slice(None), getattr(self._local, method)(targets, *arguments, trials))]
+        return [(slice(None), getattr(self._local, method)(*arguments, plays))]

@@ -14,7 +14,6 @@ from vbflex.engine.layout import (
     HAS_RELAYS,
     HIDDEN,
     MODEL,
-    NEVER,
     OWN,
     SIGN,
     UNMANAGED,
@@ -174,14 +173,19 @@ def _run(
     target_w: NDArray[int64],
     minutes: tuple[int, int],
     extra: tuple[int, int, int],
+    shares: NDArray[float32],
+    failed: NDArray[np.bool_],
     finish: bool,
-) -> int:
-    """Simulate `minutes`, with (first, end, watts) of `extra` added to the target. Returns the first infeasible minute.
+) -> None:
+    """Simulate `minutes`, with (first, end, watts) of `extra`, times its `shares`, added to the target.
 
-    The extra power is infeasible from the start if it is more energy than the bands can hold.
-    Unless asked to `finish`, it stops as soon as the last managed minute is known to be feasible.
+    Infeasible minutes are marked in `failed`, which starts at the extra's first minute. The fleet then does what it
+    can, as in a delivery, unless it was the whole extra power that failed. That power is infeasible from the start if
+    it is more energy than the bands can hold.
+    Unless asked to `finish`, it stops as soon as the last managed minute has been judged.
     """
     minute, stop = minutes
+    first, end, extra_w = extra
     while not finish and stop > minute and target_w[stop - 1] == UNMANAGED:
         stop -= 1
     cut, upcoming = (0, FIRST_GUESS), minute
@@ -191,18 +195,19 @@ def _run(
         watts = _sweep(devices, work, conditions, trial, (minute, upcoming), cut, upcoming < stop)
         minute, upcoming = upcoming, upcoming + 1
         if minute < stop:
-            target = target_w[minute] + (extra[2] if extra[0] <= minute < extra[1] else 0)
+            share = float64(shares[minute - first]) if first <= minute < end else 0.0
+            target = target_w[minute] + int(share * extra_w)
             lower_w, upper_w = _limits_w(devices, watts, target_w, minute, target)
-            if not lower_w <= target <= upper_w:
-                return minute
-            if minute == extra[0] and extra[2] and devices.bounded:
-                way = float32(np.sign(extra[2]))
-                if abs(extra[2]) > room_w(devices, work, way, extra[1] - extra[0]):
-                    return minute
+            feasible = lower_w <= target <= upper_w
+            if feasible and minute == first and share == 1 == shares[-1] and extra_w and devices.bounded:
+                feasible = abs(extra_w) <= room_w(devices, work, float32(np.sign(extra_w)), end - first)
+            if not feasible and minute >= first:
+                failed[minute - first] = True
+                if share == 1:
+                    return
             if upcoming == stop and not finish:
-                break
+                return
             cut = _control(devices, work, target, watts, cut[1])
-    return NEVER
 
 
 @compiled
@@ -231,23 +236,24 @@ def run_trials(
     saved: Checkpoints,
     targets_w: NDArray[int64],
     extra: tuple[int, int, int],
+    shares: NDArray[float32],
     save: bool,
-    trials: NDArray[int64],
-    failed_at: NDArray[int64],
+    plays: NDArray[int64],
+    failed: NDArray[np.bool_],
 ) -> None:
-    """Write each trial's first infeasible minute, or `NEVER`, to `failed_at`.
+    """Mark each play's infeasible minutes in its row of `failed`. See `_run`.
 
-    `extra` is (first minute, end minute, watts). With `save`, trials run only to that first minute and are
-    kept there. A trial resumes from its checkpoint whenever that lies on its way.
+    With `save`, plays run only to the extra's first minute and are kept there. A play resumes from its
+    checkpoint whenever that lies on its way.
     """
     slots, relays, hidden = len(work.need_c), len(work.relay), len(work.hidden)
-    for k, trial in enumerate(trials):
-        row, target_w = saved.row[trial], targets_w[trial % len(targets_w)]
+    for k, play in enumerate(plays):
+        trial, target_w = play % len(conditions.stream), targets_w[play % len(targets_w)]
+        row, minute = saved.row[play % len(saved.row)], 0
         if start.varies:
             _draw_devices(nominal, devices, start, conditions, trial, work)
-        minute, failure = 0, NEVER
         if _resumable(saved, row, target_w, extra[0]):
-            minute, failure = saved.minute[row], saved.failed_at[row]
+            minute = saved.minute[row]
             _copy(saved.need_c[row], work.need_c, slots)
             _copy(saved.status[row], work.status, slots)
             _copy(saved.relay[row], work.relay, relays)
@@ -255,11 +261,10 @@ def run_trials(
         else:
             _draw_state(devices, start, conditions, trial, work)
         stop = extra[0] if save else len(target_w)
-        if failure == NEVER:
-            failure = _run(devices, work, conditions, trial, target_w, (minute, stop), extra, save)
-        failed_at[k] = failure
+        share = shares[play % len(shares)]
+        _run(devices, work, conditions, trial, target_w, (minute, stop), extra, share, failed[k], save)
         if save:
-            saved.minute[row], saved.failed_at[row] = stop, failure
+            saved.minute[row] = stop
             _copy(work.need_c, saved.need_c[row], slots)
             _copy(work.status, saved.status[row], slots)
             _copy(work.relay, saved.relay[row], relays)

@@ -18,7 +18,6 @@ from numpy.typing import NDArray
 LANES = 64  # groups are padded to this with devices of no power, so that no loop has a scalar remainder
 TILE = 1024  # this many devices stay in the first-level cache, and their watts fit a 32-bit sum
 UNMANAGED = np.iinfo(int64).min
-NEVER = np.iinfo(int64).max
 
 # The columns of `Packed.tiles`. A tile is a run of slots with one model, one ambient and one sign.
 FIRST, END, AMBIENT, SIGN, MODEL, OWN, HIDDEN, HAS_RELAYS = range(8)
@@ -118,11 +117,10 @@ class Work(NamedTuple):
 
 
 class Checkpoints(NamedTuple):
-    """Trials saved in mid-run, each with the targets that led there."""
+    """Plays saved in mid-run, each with the targets that led there."""
 
-    row: NDArray[int64]  # by trial; −1 where none is kept
+    row: NDArray[int64]  # by play; −1 where none is kept
     minute: NDArray[int64]
-    failed_at: NDArray[int64]
     need_c: NDArray[float32]
     status: NDArray[uint8]
     relay: NDArray[uint8]

@@ -10,7 +10,7 @@ from vbflex.errors import InputError
 
 _BYTES_PER_DEVICE = 250
 _BYTES_PER_DEVICE_AND_THREAD = 60
-_BYTES_PER_TRIAL_MINUTE = 80
+_BYTES_PER_TRIAL_MINUTE = 140
 _BYTES_PER_TRIAL_MINUTE_AND_SITE = 8
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 

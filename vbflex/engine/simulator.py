@@ -5,14 +5,14 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, fields, replace
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from vbflex.engine import kernel
 from vbflex.engine.assumptions import PRESETS, Assumptions
-from vbflex.engine.devices import Devices, Floats, Indices, State
+from vbflex.engine.devices import Devices, Flags, Floats, Indices, State
 from vbflex.engine.layout import (
     AMBIENT,
     SIGN,
@@ -30,7 +30,10 @@ from vbflex.engine.surroundings import Surroundings
 from vbflex.engine.threads import pool, thread_count
 
 Targets = NDArray[np.int64]
-"""The fleet's consumption in watts by [trial, minute], or in one row for all trials. See `targets_w`."""
+"""The fleet's consumption in watts by [play, minute], or in one row for all plays. See `targets_w`.
+
+A trial can be played under several targets, on the same weather and noise. Play p is of trial p % trials.
+"""
 
 CHECKPOINT_BYTES = 700 << 20  # trials that do not fit are simulated again from the snapshot
 _BRANCH_BYTES = 256 << 20
@@ -46,6 +49,14 @@ def targets_w(consumption_kw: Floats) -> Targets:
     return np.where(np.isnan(watts), UNMANAGED, np.nan_to_num(watts).astype(np.int64))
 
 
+class Extra(NamedTuple):
+    """Power on top of the targets. `shares` of it are by [play, minute of the window]; None is all, in every play."""
+
+    window: range
+    kw: float = 0.0
+    shares: NDArray[np.float32] | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Experiment:
     """A fleet and the random futures in which it is tried.
@@ -58,6 +69,7 @@ class Experiment:
     trials: int
     assumptions: Assumptions
     seed: tuple[int, ...]
+    plays_kept: int = 1  # how many plays of each trial can have a checkpoint
 
     def conditions(self) -> Conditions:
         assumed, around = self.assumptions, self.surroundings
@@ -105,11 +117,23 @@ class Trace:
 class Trials(Protocol):
     """An experiment ready to run, on this machine or on many."""
 
-    def first_failures(self, targets: Targets, window: range, extra_kw: float, trials: Indices) -> Indices:
-        """Each trial's first infeasible minute, or `NEVER`, with `extra_kw` added to the targets in the window."""
+    def failures(self, targets: Targets, extra: Extra, plays: Indices) -> Flags:
+        """The infeasible minutes by [play, minute], from the start of the extra's window.
 
-    def checkpoint(self, targets: Targets, minute: int, trials: Indices) -> None:
-        """Run trials up to `minute` and keep them there. It saves later work and changes no result."""
+        A play goes on past a failure, unless that is in a minute which asks for the whole extra power.
+        """
+
+    def checkpoint(self, targets: Targets, minute: int, plays: Indices) -> None:
+        """Run plays up to `minute` and keep them there. It saves later work and changes no result."""
+
+    def branch(self) -> "Trials | None":
+        """These trials for one thread, with the checkpoints as they are now. None if copying them costs too much."""
+
+    def neediness(self, plays: Indices) -> Indices:
+        """For each play's checkpoint, how far its devices are from satisfied, weighted by their power.
+
+        A needy fleet finds it hard to consume less, and a satisfied one to consume more. Zero without a checkpoint.
+        """
 
 
 Backend = Callable[[Experiment], AbstractContextManager[Trials]]
@@ -122,7 +146,7 @@ def on_this_machine(experiment: Experiment) -> Iterator[Trials]:
 
 
 class Simulator:
-    """`Trials` on this machine. `first_failures` may be called from several threads at once."""
+    """`Trials` on this machine. `failures` may be called from several threads at once."""
 
     def __init__(self, experiment: Experiment, threads: int | None = None) -> None:
         assumed, devices = experiment.assumptions, experiment.devices
@@ -139,14 +163,14 @@ class Simulator:
         self._slots, self._minutes = self._layout.slots, experiment.surroundings.minutes
         relays, hidden = len(self._start.relay), self._start.hidden.shape[1]
         row_bytes = 5 * self._slots + relays + 4 * hidden + 8 * self._minutes
-        rows = min(experiment.trials, CHECKPOINT_BYTES // (row_bytes + 1))
+        plays = experiment.trials * experiment.plays_kept
+        rows = min(plays, CHECKPOINT_BYTES // (row_bytes + 1))
         if self._minutes <= _SHORT_MIN:
             modest_bytes = max(_BYTES_PER_SLOT * self._slots * experiment.trials, _BRANCH_BYTES // 2)
             rows = min(rows, modest_bytes // (row_bytes + 1))
         self._saved = Checkpoints(
-            row=np.full(experiment.trials, -1),
+            row=np.full(plays, -1),
             minute=np.zeros(rows, np.int64),
-            failed_at=np.zeros(rows, np.int64),
             need_c=np.empty((rows, self._slots), np.float32),
             status=np.empty((rows, self._slots), np.uint8),
             relay=np.empty((rows, relays), np.uint8),
@@ -156,20 +180,19 @@ class Simulator:
         self._idle: list[tuple[Packed, Work]] = []
         self._lock = threading.Lock()
 
-    def first_failures(self, targets: Targets, window: range, extra_kw: float, trials: Indices) -> Indices:
-        extra = (window.start, window.stop, round(extra_kw * 1000))
-        return self._spread(targets, extra, False, trials)
+    def failures(self, targets: Targets, extra: Extra, plays: Indices) -> Flags:
+        return self._spread(targets, extra, False, plays)
 
-    def checkpoint(self, targets: Targets, minute: int, trials: Indices) -> None:
+    def checkpoint(self, targets: Targets, minute: int, plays: Indices) -> None:
         row = self._saved.row
+        plays = plays[plays < len(row)]
         with self._lock:
             used = int(row.max()) + 1
-            newcomers = trials[row[trials] < 0][: len(self._saved.minute) - used]
+            newcomers = plays[row[plays] < 0][: len(self._saved.minute) - used]
             row[newcomers] = used + np.arange(len(newcomers))
-        self._spread(targets, (minute, minute, 0), True, trials[row[trials] >= 0])
+        self._spread(targets, Extra(range(minute, minute)), True, plays[row[plays] >= 0])
 
     def branch(self) -> "Simulator | None":
-        """A simulator for one thread, whose checkpoints stay as they are now. None if copying them costs too much."""
         saved = self._saved
         if self._threads == 1 or sum(array.nbytes for array in saved) * self._threads > _BRANCH_BYTES:
             return None
@@ -177,16 +200,12 @@ class Simulator:
         branch._threads, branch._saved = 1, copy.deepcopy(saved)
         return branch
 
-    def neediness(self) -> Indices:
-        """For each trial's checkpoint, how far its devices are from satisfied, weighted by their power.
-
-        A needy fleet finds it hard to consume less, and a satisfied one to consume more. Zero without a checkpoint.
-        """
+    def neediness(self, plays: Indices) -> Indices:
         row, weight = self._saved.row, (self._packed.watts / self._packed.band_c).astype(np.float32)
         kept = self._saved.need_c[: row.max() + 1]
         parts = np.array_split(kept, 1 + kept.size // 1_000_000)
         sums = np.concatenate([*((part * weight).astype(np.int64).sum(axis=1) for part in parts), [0]])
-        return np.asarray(sums[row])
+        return np.asarray(sums[row[plays]])
 
     def trace(self, targets: Targets, trial: int = 0) -> Trace:
         """Follow the targets through one trial, as far as the fleet can."""
@@ -235,27 +254,32 @@ class Simulator:
         )  # fmt: skip
         return rows, tile_w, work
 
-    def _spread(self, targets: Targets, extra: tuple[int, int, int], save: bool, trials: Indices) -> Indices:
+    def _spread(self, targets: Targets, extra: Extra, save: bool, plays: Indices) -> Flags:
         self._check(targets)
-        failed_at = np.empty(len(trials), np.int64)
+        window = extra.window
+        added = (window.start, window.stop, round(extra.kw * 1000))
+        levels = np.ones((1, len(window)), np.float32) if extra.shares is None else extra.shares
+        if window.start < 0 or levels.shape[1] != len(window):
+            raise ValueError(f"{levels.shape[1]} shares for the minutes {window}")
+        failed = np.zeros((len(plays), 0 if save else targets.shape[1] - window.start), bool)
 
         def run(part: slice) -> None:
             with self._lock:
                 devices, work = self._idle.pop() if self._idle else self._workbench()
             kernel.run_trials(
                 self._packed, devices, self._start, self._conditions, work, self._saved,
-                targets, extra, save, trials[part], failed_at[part],
+                targets, added, levels, save, plays[part], failed[part],
             )  # fmt: skip
             self._idle.append((devices, work))
 
-        effort = len(trials) * self._slots * (extra[0] if save else targets.shape[1] - extra[0])
-        parts = max(1, min(self._threads, len(trials), effort // _WORTH_A_THREAD))
-        shares = [slice(k * len(trials) // parts, (k + 1) * len(trials) // parts) for k in range(parts)]
+        effort = len(plays) * self._slots * (window.start if save else failed.shape[1])
+        parts = max(1, min(self._threads, len(plays), effort // _WORTH_A_THREAD))
+        shares = [slice(k * len(plays) // parts, (k + 1) * len(plays) // parts) for k in range(parts)]
         others = [pool("trials", self._threads).submit(run, share) for share in shares[1:]]
         run(shares[0])
         for other in others:
             other.result()
-        return failed_at
+        return failed
 
     def _workbench(self) -> tuple[Packed, Work]:
         devices = self._packed
@@ -281,5 +305,5 @@ def compile_kernel() -> None:
     columns.update(model=none.astype(np.int8), cut=none > 0, own={})
     devices = Devices(**columns)
     simulator = Simulator(Experiment(devices, Surroundings.of(np.zeros(1)), 1, PRESETS["paper"], (0,)))
-    simulator.first_failures(targets_w(np.zeros(1)), range(1), 0.0, np.arange(1))
+    simulator.failures(targets_w(np.zeros(1)), Extra(range(1)), np.arange(1))
     simulator.trace(targets_w(np.zeros(1)))

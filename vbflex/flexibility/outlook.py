@@ -112,7 +112,7 @@ class Outlook:
 
     @cached_property
     def baseline_kw(self) -> Floats:
-        """By minute: each period's mean consumption on the forecast, unless a closed gate has fixed it."""
+        """By minute: each period's mean consumption on the forecast, unless a bid has fixed it."""
         outdoor_c, sun_w_m2 = [f.expected_c for f in self.forecasts], [sun.expected_w_m2 for sun in self.suns]
         around = site_surroundings(self.origin, self.indoor_c, outdoor_c, sun_w_m2)
         expected_kw = expected_power_kw(self.devices, around, self.assumptions, self.seed)
@@ -139,11 +139,13 @@ class Outlook:
     def minute_of(self, instant: datetime) -> int:
         return minutes_between(self.origin, instant)
 
-    def experiment(self) -> Experiment:
+    def experiment(self, plays_kept: int = 1) -> Experiment:
         trials, _ = trials_and_failures(self.assumptions)
         outdoor_c, sun_w_m2 = [f.paths_c() for f in self.forecasts], [sun.paths_w_m2() for sun in self.suns]
         around = site_surroundings(self.origin, self.indoor_c, outdoor_c, sun_w_m2)
-        return Experiment(self.devices, around, trials, self.assumptions, (*self.seed, TRIAL_STREAM))
+        return Experiment(
+            self.devices, around, trials, self.assumptions, (*self.seed, TRIAL_STREAM), plays_kept
+        )
 
 
 def site_surroundings(

@@ -9,9 +9,11 @@ import numpy as np
 
 from vbflex.engine.simulator import Simulator
 from vbflex.engine.threads import side_by_side
+from vbflex.flexibility.evaluator import Failure
 from vbflex.flexibility.obligations import Call, Obligation
 from vbflex.flexibility.outlook import Outlook
-from vbflex.flexibility.sizing import Failure, Sizer
+from vbflex.flexibility.patterns import PLAYS
+from vbflex.flexibility.sizing import Sizer
 from vbflex.markets.rules import MarketRules
 from vbflex.times import PERIOD
 
@@ -60,13 +62,12 @@ def plan(
     taken, results = list(standing), []
     for done, start in enumerate(starts, start=1):
         candidates = [candidate for candidate in request.candidates if candidate.start == start]
-        while True:
-            sizer.reach(start, taken)
-            sized = side_by_side(partial(_size_or_link, sizer, request, taken), candidates)
-            if not any(sizer.excuse(one.failure, taken, start) for one in sized):
-                break
-        taken += [obligation for one in sized if (obligation := one.reserved(request)).volume_kw]
-        results += sized
+        sizer.reach(start, taken)
+        # Where one period can be called both ways, its down bid has to follow its up bid within minutes.
+        for batch in [[one] for one in candidates] if request.rules.both_ways else [candidates]:
+            sized = side_by_side(partial(_size_or_link, sizer, request, taken), batch)
+            taken += [obligation for one in sized if (obligation := one.reserved(request)).volume_kw]
+            results += sized
         if progress:
             progress(done, len(starts))
     return results
@@ -77,31 +78,37 @@ def size(sizer: Sizer, request: BidRequest, standing: Sequence[Obligation], cand
     given_cap_kw = request.caps_kw.get(candidate.key)
     if given_cap_kw == 0:
         return _passed_over(sizer, request, standing, candidate)
-    question, tolerance_kw = sizer.question(candidate, standing), sizer.outlook.assumptions.tolerance_kw
-    cap_kw = question.limit_kw if given_cap_kw is None else given_cap_kw
+    protected: list[Obligation] = []
+    evaluator, tolerance_kw = sizer.evaluator(candidate, standing), sizer.outlook.assumptions.tolerance_kw
+    cap_kw = evaluator.limit_kw if given_cap_kw is None else given_cap_kw
     while True:
         fleet_kw = sizer.guaranteed_kw(
-            question, math.ceil(cap_kw / request.share / tolerance_kw) * tolerance_kw
+            evaluator, math.ceil(cap_kw / request.share / tolerance_kw) * tolerance_kw
         )
         guaranteed_kw = round(min(fleet_kw * request.share, cap_kw), 6)
         volume_kw = request.rules.volume_mw(guaranteed_kw) * 1000
-        if volume_kw in (0, fleet_kw) or sizer.holds(question, volume_kw):
-            return Sized(candidate, guaranteed_kw, given_cap_kw, question.tightest)
-        cap_kw = max(0.0, volume_kw - tolerance_kw)
+        if volume_kw not in (0, fleet_kw) and not sizer.holds(evaluator, volume_kw):
+            cap_kw = max(0.0, volume_kw - tolerance_kw)
+            continue
+        harmed = sizer.harmed_later(candidate, standing, volume_kw) if volume_kw else []
+        if not (unprotected := [o for o in harmed if o not in protected]):
+            return Sized(candidate, guaranteed_kw, given_cap_kw, evaluator.tightest)
+        protected += unprotected
+        evaluator = sizer.evaluator(candidate, standing, protected)
 
 
 def _passed_over(
     sizer: Sizer, request: BidRequest, standing: Sequence[Obligation], candidate: Obligation
 ) -> Sized:
     """A period that the plan gave nothing: how far short it is, or zero if only later periods stood in its way."""
-    question = sizer.question(
+    evaluator = sizer.evaluator(
         candidate, [obligation for obligation in standing if obligation.start <= candidate.start]
     )
     enough_kw = request.rules.shortfall_kw(0) / request.share + sizer.outlook.assumptions.tolerance_kw
-    guaranteed_kw = round(sizer.guaranteed_kw(question, enough_kw) * request.share, 6)
+    guaranteed_kw = round(sizer.guaranteed_kw(evaluator, enough_kw) * request.share, 6)
     if request.rules.volume_mw(guaranteed_kw):
         return Sized(candidate, 0.0, 0.0, None)
-    return Sized(candidate, guaranteed_kw, 0.0, question.tightest)
+    return Sized(candidate, guaranteed_kw, 0.0, evaluator.tightest)
 
 
 def _size_or_link(
@@ -111,7 +118,9 @@ def _size_or_link(
     plain = size(sizer, request, standing, candidate)
     earlier = (candidate.start - 2 * PERIOD, candidate.start - PERIOD)
     links = tuple(
-        o.key for o in standing if o.market == candidate.market and o.start in earlier and not o.calls
+        o.key
+        for o in standing
+        if o.market == candidate.market and o.start in earlier and o.volume_kw and not o.calls
     )
     if request.rules.volume_mw(plain.guaranteed_kw) or not (request.may_link and links):
         return plain
@@ -142,14 +151,12 @@ def _share_out(outlook: Outlook, request: BidRequest, standing: Sequence[Obligat
         ),
         fixed_baselines_kw={start: kw * scale for start, kw in outlook.fixed_baselines_kw.items()},
     )
-    sizer = Sizer(rough, Simulator(rough.experiment()))
+    sizer = Sizer(rough, Simulator(rough.experiment(PLAYS)))
     taken, caps_kw = [_scaled(obligation, scale) for obligation in standing], {}
     for candidate in sorted(
         request.candidates, key=lambda c: (-request.margins.get(c.key, -math.inf), c.start)
     ):
-        power_kw = sizer.guaranteed_kw(question := sizer.question(candidate, taken))
-        if not power_kw and sizer.excuse(question.tightest, taken, candidate.start):
-            power_kw = sizer.guaranteed_kw(sizer.question(candidate, taken))
+        power_kw = sizer.guaranteed_kw(sizer.evaluator(candidate, taken))
         caps_kw[candidate.key] = 1000 * request.rules.volume_mw(
             min(round(power_kw * request.share / scale, 3), request.caps_kw.get(candidate.key, math.inf))
         )
@@ -160,4 +167,5 @@ def _share_out(outlook: Outlook, request: BidRequest, standing: Sequence[Obligat
 
 def _scaled(obligation: Obligation, scale: float) -> Obligation:
     calls = tuple(Call(call.start, tuple(kw * scale for kw in call.power_kw)) for call in obligation.calls)
-    return replace(obligation, volume_kw=obligation.volume_kw * scale, calls=calls)
+    volume_kw, unconfirmed_kw = obligation.volume_kw * scale, obligation.unconfirmed_kw * scale
+    return replace(obligation, volume_kw=volume_kw, unconfirmed_kw=unconfirmed_kw, calls=calls)

@@ -189,16 +189,16 @@ class Prediction:
         sizer.reach(start, ())
         curves = {}
         for direction in Direction:
-            question = sizer.question(Obligation("", "", start, direction), ())
-            low_kw = sizer.guaranteed_kw(question)
+            evaluator = sizer.evaluator(Obligation("", "", start, direction), ())
+            low_kw = sizer.guaranteed_kw(evaluator)
             high_kw = unreachable_power_kw(
-                question, sizer.trial_count, question.limit_kw, self.assumptions.tolerance_kw
+                evaluator, sizer.trial_count, evaluator.limit_kw, self.assumptions.tolerance_kw
             )
             powers_kw = np.linspace(low_kw, max(low_kw, high_kw), points)
             curves[direction] = Curve(
                 low_kw,
                 high_kw,
-                supply_curve(question, sizer.trial_count, powers_kw, self.assumptions.confidence),
+                supply_curve(evaluator, sizer.trial_count, powers_kw, self.assumptions.confidence),
             )
         return curves
 

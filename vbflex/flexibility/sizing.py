@@ -1,150 +1,111 @@
 """How much power can be promised for one period, given what the fleet has already promised."""
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import datetime
-from typing import NamedTuple
 
 import numpy as np
 
 from vbflex.engine.confidence import trials_and_failures
 from vbflex.engine.devices import Flags, Indices
-from vbflex.engine.layout import NEVER, UNMANAGED
 from vbflex.engine.models import MODELS
 from vbflex.engine.search import guaranteed_power_kw
-from vbflex.engine.simulator import Simulator, Targets, Trials, targets_w
+from vbflex.engine.simulator import Extra, Trials
 from vbflex.engine.threads import in_order, side_by_side, thread_count
-from vbflex.flexibility.obligations import Activations, Obligation
+from vbflex.flexibility.evaluator import CandidateEvaluator
+from vbflex.flexibility.obligations import Obligation
 from vbflex.flexibility.outlook import ACTIVATION_STREAM, Outlook
+from vbflex.flexibility.patterns import Patterns
+from vbflex.flexibility.scenario import Scenario
+from vbflex.flexibility.tracking import REBOUND_MIN
 from vbflex.markets.terms import Direction
-from vbflex.times import PERIOD_MIN
-
-
-class Failure(NamedTuple):
-    power_kw: float
-    trial: int
-    minute: int
-
-
-@dataclass(frozen=True)
-class Lapse:
-    """In one trial, the fleet gives up an obligation from a minute to the end of its period."""
-
-    trial: int
-    minute: int
-    since: datetime  # the first period that was sized knowing this
-
-
-@dataclass
-class CandidateEvaluator:
-    """The evaluator of one candidate: which trials supply a power and still meet every obligation?"""
-
-    trials: Trials
-    targets: Targets
-    window: range
-    direction: Direction
-    limit_kw: float  # what physics allows
-    order: Indices  # trials, the likeliest to fail first: meeting the hardest early saves half a pass
-    tightest: Failure | None = None  # at the smallest power that was seen to fail
-
-    def __call__(self, power_kw: float, chosen: Indices) -> Flags:
-        failed_at = self.trials.first_failures(
-            self.targets, self.window, self.direction.sign * power_kw, chosen
-        )
-        if failed_at.min() != NEVER and (self.tightest is None or power_kw < self.tightest.power_kw):
-            self.tightest = Failure(power_kw, int(chosen[failed_at.argmin()]), int(failed_at.min()))
-        return np.asarray(failed_at == NEVER)
+from vbflex.times import MINUTE, PERIOD
 
 
 class Sizer:
     """MC&ESB for the periods of one outlook."""
 
-    def __init__(self, outlook: Outlook, trials: Trials, lapses: Sequence[Lapse] = ()) -> None:
-        self.outlook, self._trials, self.lapses = outlook, trials, list(lapses)
-        self._beyond_excuse = False
-        self.trial_count, self.failures = trials_and_failures(outlook.assumptions)
+    def __init__(self, outlook: Outlook, trials: Trials) -> None:
+        self.outlook, self._trials = outlook, trials
+        self.trial_count, self._allowed = trials_and_failures(outlook.assumptions)
+        self.at_risk = (
+            outlook.assumptions.risk * self.trial_count
+        )  # the failures of a bid that just keeps its word
         peak = np.array([model.peak_power for model in MODELS])[outlook.devices.model]
         self._most_kw = float((outlook.devices.rated_power_kw * peak).sum())
-        self._activations = Activations(outlook.origin, self.trial_count, (*outlook.seed, ACTIVATION_STREAM))
+        self._patterns = Patterns(self.trial_count, (*outlook.seed, ACTIVATION_STREAM))
 
-    def targets(
-        self, standing: Sequence[Obligation], end: datetime, candidate: Obligation | None = None
-    ) -> Targets:
-        minutes = self.outlook.minute_of(end)
-        request_kw = self._activations.requests_kw(standing, minutes, candidate)
-        # What the real fleet needs beyond its model, the model's devices have to make up for.
-        wanted_kw = self.outlook.baseline_kw[:minutes] + request_kw
-        targets = targets_w(wanted_kw - self.outlook.unmodelled_kw[:, :minutes])
-        if self.lapses:
-            targets = np.array(np.broadcast_to(targets, (self.trial_count, minutes)), order="C")
-        window = self._activations.window(candidate) if candidate else range(0)
-        for lapse in self.lapses:
-            if lapse.minute not in window:
-                targets[lapse.trial, lapse.minute : self._period_end(lapse.minute)] = UNMANAGED
-        return targets
-
-    def first_failures(self, standing: Sequence[Obligation], trials: Indices | None = None) -> Indices:
-        """For each trial, the first minute at which the standing obligations alone cannot be met."""
-        targets = self.targets(standing, max(o.end for o in standing))
-        return self._trials.first_failures(
-            targets, range(0), 0.0, np.arange(self.trial_count) if trials is None else trials
-        )
-
-    def excuse(self, failure: Failure | None, standing: Sequence[Obligation], since: datetime) -> bool:
-        """If a candidate's failure would have happened without it, stop holding such failures against candidates.
-
-        A bid that was promised at its limit fails a few fresh trials, and each would otherwise rule out every
-        new bid. Those trials still test the candidate and all other obligations. A period that fails more often
-        than the risk allows is not excused. Returns whether anything changed.
-        """
-        if not (failure and standing and self.outlook.assumptions.carry_over) or self._beyond_excuse:
-            return False
-        if self.first_failures(standing, np.array([failure.trial]))[0] > failure.minute:
-            return False
-        known, trials = len(self.lapses), np.arange(self.trial_count)
-        while len(trials):
-            failed_at = self.first_failures(standing, trials)
-            trials, minutes = trials[failed_at != NEVER], failed_at[failed_at != NEVER]
-            self.lapses += [Lapse(int(t), int(m), since) for t, m in zip(trials, minutes, strict=True)]
-            by_period = Counter(self._period_end(lapse.minute) for lapse in self.lapses)
-            if max(by_period.values()) > max(1, self.outlook.assumptions.risk * self.trial_count):
-                self._beyond_excuse = True
-                del self.lapses[known:]
-                return False
-        return True
+    def failures(self, standing: Sequence[Obligation]) -> dict[str, int]:
+        """By key, in how many trials each obligation fails. Every trial calls it, unless a link rules it out."""
+        if self.outlook.assumptions.carry_over:
+            return self._failures_from(self.outlook.origin, standing)
+        counts: dict[str, int] = {}
+        for start in sorted({o.start for o in standing}):
+            self.reach(start, ())
+            counts |= self._failures_from(start, [o for o in standing if o.start == start])
+        return counts
 
     def reach(self, start: datetime, standing: Sequence[Obligation]) -> None:
         """Simulate up to a period once, for all the questions about it. Periods are cheapest taken in order."""
         if (minute := self.outlook.minute_of(start)) > 0:
-            self._trials.checkpoint(
-                self.targets(self._relevant(standing, start), start), minute, np.arange(self.trial_count)
-            )
+            scenario = self._scenario(self._relevant(standing, start), start)
+            self._trials.checkpoint(scenario.targets(), minute, np.arange(scenario.plays))
 
-    def question(self, candidate: Obligation, standing: Sequence[Obligation]) -> CandidateEvaluator:
-        standing = self._relevant(standing, candidate.start)
-        window = self._activations.window(candidate)
-        targets = self.targets(standing, max(o.end for o in (*standing, candidate)), candidate)
+    def evaluator(
+        self, candidate: Obligation, standing: Sequence[Obligation], also_protected: Sequence[Obligation] = ()
+    ) -> CandidateEvaluator:
+        """It protects the obligations that start before the candidate's rebound is over, and any that are named.
+
+        In the candidate's own minutes and direction, power counts as taken until its release has been confirmed.
+        """
+        standing = [
+            replace(o, volume_kw=max(o.volume_kw, o.unconfirmed_kw)) if competes(o, candidate) else o
+            for o in self._relevant(standing, candidate.start)
+        ]
+        protected = [o for o in standing if within_rebound(o, candidate) or o in also_protected]
+        end = self._period_end(max(o.end for o in (*protected, candidate)))
+        scenario = self._scenario([o for o in standing if o.start < end], end, candidate)
+        window = scenario.window(candidate)
         baseline_kw = self.outlook.baseline_kw[window.start : window.stop]
         limit_kw = (
             baseline_kw.min() if candidate.direction is Direction.UP else self._most_kw - baseline_kw.max()
         )
         error_c = self.outlook.forecasts[0].errors_at(np.array([window.stop - 1]))[:, 0]
         strangest = np.argsort(-np.abs(np.broadcast_to(error_c, self.trial_count)), kind="stable")
+        protected = [o for o in protected if o in scenario.standing]
         return CandidateEvaluator(
-            self._trials, targets, window, candidate.direction, max(0.0, float(limit_kw)), strangest
+            self._trials, scenario, candidate, protected, max(0.0, float(limit_kw)), strangest
         )
 
-    def guaranteed_kw(self, question: CandidateEvaluator, cap_kw: float = np.inf) -> float:
-        limit_kw, tolerance_kw = min(question.limit_kw, cap_kw), self.outlook.assumptions.tolerance_kw
+    def guaranteed_kw(self, evaluator: CandidateEvaluator, cap_kw: float = np.inf) -> float:
+        limit_kw, tolerance_kw = min(evaluator.limit_kw, cap_kw), self.outlook.assumptions.tolerance_kw
 
         def supplies(power_kw: float, places: Indices) -> Flags:
-            return question(power_kw, question.order[places])
+            return evaluator(power_kw, evaluator.order[places])
 
-        return guaranteed_power_kw(supplies, self.trial_count, limit_kw, tolerance_kw, self.failures)
+        return guaranteed_power_kw(supplies, self.trial_count, limit_kw, tolerance_kw, self._spare(evaluator))
 
-    def holds(self, question: CandidateEvaluator, power_kw: float) -> bool:
-        return int((~question(power_kw, np.arange(self.trial_count))).sum()) <= self.failures
+    def holds(self, evaluator: CandidateEvaluator, power_kw: float) -> bool:
+        """The trials are taken in growing batches, so that a power that fails is soon known to."""
+        spare, edges = self._spare(evaluator), [2**k for k in range(2, self.trial_count.bit_length(), 2)]
+        for trials in np.split(evaluator.order, edges):
+            if (spare := spare - int((~evaluator(power_kw, trials)).sum())) < 0:
+                return False
+        return True
+
+    def harmed_later(
+        self, candidate: Obligation, standing: Sequence[Obligation], power_kw: float
+    ) -> list[Obligation]:
+        """The obligations beyond the candidate's rebound that this power still makes worse."""
+        later = [
+            o
+            for o in self._relevant(standing, candidate.start)
+            if o.volume_kw and o.start > candidate.start and not within_rebound(o, candidate)
+        ]
+        if not later:
+            return []
+        _, harmed = self.evaluator(candidate, standing, later).effects(power_kw, self.at_risk / 2)
+        return [o for o in harmed if o in later]
 
     def each_alone(self, starts: Sequence[datetime]) -> Iterator[dict[Direction, float]]:
         """The guaranteed power in both directions of each period, if nothing else is asked of the fleet.
@@ -152,32 +113,67 @@ class Sizer:
         Where the fleet is small enough to copy, each period gets a thread of its own, and none waits for another.
         """
 
-        def questions(start: datetime) -> list[CandidateEvaluator]:
+        def evaluators(start: datetime, branched: bool = False) -> list[CandidateEvaluator]:
             self.reach(start, ())
-            asked = [self.question(Obligation("", "", start, direction), ()) for direction in Direction]
-            if isinstance(self._trials, Simulator) and len(self.outlook.forecasts[0].errors_c) == 1:
-                need = self._trials.neediness()  # in exact weather, only their states set the trials apart
-                return [replace(q, order=np.argsort(q.direction.sign * need, kind="stable")) for q in asked]
-            return asked
+            both = [self.evaluator(Obligation("", "", start, direction), ()) for direction in Direction]
+            exact = (
+                len(self.outlook.forecasts[0].errors_c) == 1
+            )  # then only their states set the trials apart
+            need = self._trials.neediness(np.arange(self.trial_count)) if exact else None
+            trials = (branched and self._trials.branch()) or self._trials
+            for one in both:
+                one.trials = trials
+                one.order = (
+                    one.order if need is None else np.argsort(one.direction.sign * need, kind="stable")
+                )
+            return both
 
-        def branched(start: datetime, simulator: Simulator) -> list[CandidateEvaluator]:
-            asked, branch = questions(start), simulator.branch()
-            return [replace(question, trials=branch or simulator) for question in asked]
-
-        if (
-            len(starts) >= 4 * thread_count()
-            and isinstance(self._trials, Simulator)
-            and self._trials.branch()
-        ):
-            periods = (branched(start, self._trials) for start in starts)
-            powers_kw = in_order(lambda both: [self.guaranteed_kw(question) for question in both], periods)
+        if len(starts) >= 4 * thread_count() and self._trials.branch():
+            periods = (evaluators(start, branched=True) for start in starts)
+            powers_kw = in_order(lambda both: [self.guaranteed_kw(one) for one in both], periods)
         else:
-            powers_kw = (side_by_side(self.guaranteed_kw, questions(start)) for start in starts)
+            powers_kw = (side_by_side(self.guaranteed_kw, evaluators(start)) for start in starts)
         return (dict(zip(Direction, both, strict=True)) for both in powers_kw)
 
-    def _period_end(self, minute: int) -> int:
-        return minute + PERIOD_MIN - (minute - self.outlook.minute_of(self.outlook.first_period)) % PERIOD_MIN
+    def _failures_from(self, first: datetime, standing: Sequence[Obligation]) -> dict[str, int]:
+        end = max(self.outlook.origin, *(o.end for o in standing))
+        scenario = self._scenario(standing, end)
+        minutes = range(max(self.outlook.minute_of(first), 0), self.outlook.minute_of(end))
+        nothing = Extra(range(minutes.start, minutes.start))
+        failed = self._trials.failures(scenario.targets(), nothing, np.arange(scenario.plays))
+        counts = dict.fromkeys((o.key for o in standing), 0)
+        for o in scenario.standing:
+            own = range(
+                max(scenario.window(o).start, minutes.start), max(scenario.window(o).stop, minutes.start)
+            )
+            missed = failed[:, own.start - minutes.start : own.stop - minutes.start] & scenario.judged(
+                [o], own
+            )
+            counts[o.key] = int(scenario.by_trial(missed).any(axis=1).sum())
+        return counts
+
+    def _spare(self, evaluator: CandidateEvaluator) -> int:
+        """How many trials a candidate may fail: those that the protected obligations have not used up."""
+        return self._allowed and max(0, self._allowed - evaluator.worst_without())
+
+    def _scenario(
+        self, standing: Sequence[Obligation], end: datetime, candidate: Obligation | None = None
+    ) -> Scenario:
+        return Scenario(self.outlook, self._patterns, self.trial_count, standing, end, candidate)
+
+    def _period_end(self, instant: datetime) -> datetime:
+        return instant + (self.outlook.first_period - instant) % PERIOD
 
     def _relevant(self, standing: Sequence[Obligation], start: datetime) -> Sequence[Obligation]:
         """The paper takes each period alone. Even so, the same power is never offered twice."""
         return standing if self.outlook.assumptions.carry_over else [o for o in standing if o.start == start]
+
+
+def within_rebound(later: Obligation, cause: Obligation) -> bool:
+    """Whether a call of `cause` can still be felt in some minute of `later`."""
+    return cause.start < later.end and later.start < cause.end + REBOUND_MIN * MINUTE
+
+
+def competes(one: Obligation, other: Obligation) -> bool:
+    """Whether two markets could ask for the same power at the same time."""
+    return one.market != other.market and one.direction is other.direction and one.shares_minutes_with(other)

@@ -29,25 +29,26 @@ def break_even_price(
     """A floor for capacity (€/MW) and for up energy, and a ceiling for down energy (€/MWh), in whole cents.
 
     Energy that is shifted comes back as an imbalance, in swings both ways that each pay the spread.
-    With probability `risk` nothing is delivered and the penalty is due.
+    With probability `risk` nothing is delivered. The energy is then still paid, but all of it is an imbalance, and
+    the penalty comes on top.
 
     >>> break_even_price(Costs(), Product.ENERGY, Direction.DOWN, 0.0, 60.0)
     15.0
     """
     spot = costs.day_ahead_eur_mwh if day_ahead_eur_mwh is None else day_ahead_eur_mwh
-    swing = costs.rebound_swing_up if direction is Direction.UP else costs.rebound_swing_down
-    friction = swing * costs.imbalance_spread_eur_mwh + costs.wear_eur_mwh
+    spread, is_up = costs.imbalance_spread_eur_mwh, direction is Direction.UP
+    friction = (costs.rebound_swing_up if is_up else costs.rebound_swing_down) * spread + costs.wear_eur_mwh
     if product is Product.CAPACITY:
-        # Activated energy is taken to be settled near the day-ahead price, which leaves the spread and the
-        # wear.
-        cost = costs.capacity_activated_share * 0.25 * friction
+        # Activated energy is taken to be settled near the day-ahead price, which leaves the spread and the wear.
+        missed = spread + abs(spot) * (UP_PENALTY if is_up else 1)
+        cost = costs.capacity_activated_share * 0.25 * ((1 - risk) * friction + risk * missed)
         kept = max(1 - risk * LAST_BACKING_PENALTY, 0.01)
         return _cents_up(cost / kept / capacity_factor(costs.capacity_price_per_hour))
-    if direction is Direction.UP:
-        cost = costs.rebound_share * spot + friction
-        return _cents_up(cost * (1 - risk) / (1 - risk - math.copysign(risk * UP_PENALTY, cost)))
-    worth = costs.rebound_share * spot - friction
-    return -_cents_up(risk / (1 - risk) * abs(spot) - worth)
+    if is_up:
+        cost = (1 - risk) * (costs.rebound_share * spot + friction) + risk * (spot + spread)
+        return _cents_up(cost / (1 - math.copysign(risk * UP_PENALTY, cost)))
+    worth = (1 - risk) * (costs.rebound_share * spot - friction) + risk * (spot - spread - abs(spot))
+    return -_cents_up(-worth)
 
 
 def margin(product: Product, direction: Direction, price: float, break_even: float) -> float:

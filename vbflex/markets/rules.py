@@ -35,6 +35,11 @@ class MarketRules(BaseModel):
         gates = {Product.CAPACITY: self.capacity_gate, Product.ENERGY: self.energy_gate_min}
         return [product for product, gate in gates.items() if gate is not None]
 
+    @property
+    def both_ways(self) -> bool:
+        """Whether one period can be called in both directions, as by the signal of a market for capacity."""
+        return self.capacity_gate is not None
+
     def backs_capacity(self, product: Product) -> bool:
         """Whether bids for `product` only put an energy price on capacity that has already been sold."""
         return product is Product.ENERGY and self.capacity_gate is not None

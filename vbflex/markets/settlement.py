@@ -1,9 +1,9 @@
 """Cash under P.O. 14.4. Money received is positive. Energy is rounded to 3 decimals and euros to 2."""
 
+import math
+from collections.abc import Sequence
 from decimal import ROUND_HALF_UP, Decimal
 from typing import NamedTuple
-
-from vbflex.markets.terms import Direction
 
 UP_PENALTY = 0.2
 FIRST_BACKING_PENALTY = 0.15
@@ -14,6 +14,23 @@ class Cash(NamedTuple):
     kind: str
     energy_mwh: float  # positive for up
     cash_eur: float
+
+
+class Assignment(NamedTuple):
+    """The energy that one bid was activated for in one period."""
+
+    energy_mwh: float  # positive for up
+    price_eur_mwh: float
+    automatic: bool = False  # aFRR
+
+    @classmethod
+    def of(
+        cls, energies_mwh: Sequence[float], prices: Sequence[float], automatic: bool = False
+    ) -> "Assignment":
+        """Several calls in one direction, at their weighted mean price."""
+        total_mwh = sum(energies_mwh)
+        worth_eur = sum(mwh * price for mwh, price in zip(energies_mwh, prices, strict=True))
+        return cls(total_mwh, worth_eur / total_mwh if total_mwh else 0.0, automatic)
 
 
 def capacity_factor(price_per_hour: bool) -> float:
@@ -33,39 +50,37 @@ def backing_penalty(
     return Cash("penalty", 0.0, _euros(-weighted_mw, abs(price_eur_mw), capacity_factor(price_per_hour)))
 
 
-def energy_cash(direction: Direction, delivered_mwh: float, price_eur_mwh: float) -> Cash:
-    """Down at a positive price is a payment by the provider.
+def energy_cash(assignment: Assignment) -> Cash:
+    """All assigned energy is paid (5, 6 and 7). Down at a positive price is a payment by the provider.
 
-    >>> energy_cash(Direction.DOWN, 0.5, 30.0)
+    >>> energy_cash(Assignment(-0.5, 30.0))
     Cash(kind='energy', energy_mwh=-0.5, cash_eur=-15.0)
     """
-    signed_mwh = _rounded(3, -direction.sign * delivered_mwh)
-    return Cash("energy", signed_mwh, _euros(signed_mwh, price_eur_mwh))
+    energy_mwh = _rounded(3, assignment.energy_mwh)
+    return Cash("energy", energy_mwh, _euros(energy_mwh, assignment.price_eur_mwh))
 
 
 def shortfall_penalty(
-    direction: Direction, missing_mwh: float, price_eur_mwh: float, day_ahead_eur_mwh: float
+    assignments: Sequence[Assignment], imbalance_mwh: float, day_ahead_eur_mwh: float
 ) -> Cash:
-    rate = UP_PENALTY * abs(price_eur_mwh) if direction is Direction.UP else abs(day_ahead_eur_mwh)
-    return Cash("penalty", 0.0, _euros(-_rounded(3, missing_mwh), rate))
+    """For the part of a period's net assignment that its imbalance, positive for up, shows to be missing (8).
 
+    The text nets RR and mFRR, and takes aFRR as delivered. What is missing beyond their net assignment is laid to aFRR,
+    at the same rates, since its own are in P.O. 7.2.
 
-def activation_cash(
-    direction: Direction,
-    requested_kwh: float,
-    supplied_kwh: float,
-    delivered: bool,
-    price_eur_mwh: float,
-    day_ahead_eur_mwh: float,
-) -> list[Cash]:
-    """A delivered activation is paid as requested. Otherwise what is missing goes unpaid, and is penalised."""
-    paid_kwh = requested_kwh if delivered else min(max(supplied_kwh, 0.0), requested_kwh)
-    cash = [energy_cash(direction, paid_kwh / 1000, price_eur_mwh)]
-    if paid_kwh < requested_kwh:
-        cash.append(
-            shortfall_penalty(direction, (requested_kwh - paid_kwh) / 1000, price_eur_mwh, day_ahead_eur_mwh)
-        )
-    return cash
+    >>> shortfall_penalty([Assignment(1.0, 100.0)], -1.0, 70.0).cash_eur
+    -20.0
+    """
+    sign, unexplained_mwh, penalty_eur = -math.copysign(1, imbalance_mwh), abs(imbalance_mwh), 0.0
+    for automatic in (False, True):
+        group = [one for one in assignments if one.automatic == automatic]
+        missing_mwh = min(unexplained_mwh, max(sign * sum(one.energy_mwh for one in group), 0.0))
+        up = [one for one in group if one.energy_mwh > 0]
+        mean_up = Assignment.of([one.energy_mwh for one in up], [one.price_eur_mwh for one in up])
+        rate = UP_PENALTY * abs(mean_up.price_eur_mwh) if sign > 0 else abs(day_ahead_eur_mwh)
+        penalty_eur -= _euros(_rounded(3, missing_mwh), rate)
+        unexplained_mwh -= missing_mwh
+    return Cash("penalty", 0.0, _euros(penalty_eur))
 
 
 def imbalance_cash(extra_consumption_mwh: float, up_eur_mwh: float, down_eur_mwh: float) -> Cash:

@@ -1,9 +1,9 @@
-"""Bids and deliveries as tables for people."""
+"""Bids, deliveries and the ledger as tables for people."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from vbflex.reports.table import Table
-from vbflex.store.tables import Bid, Delivery
+from vbflex.store.tables import Bid, Delivery, LedgerEntry
 
 
 def bid_table(bids: Iterable[Bid]) -> Table:
@@ -51,3 +51,41 @@ def delivery_table(deliveries: Iterable[tuple[Delivery, Bid]]) -> Table:
         ),
         rows,
     )
+
+
+def ledger_table(entries: Sequence[LedgerEntry]) -> Table:
+    cash = [f"{entry.cash_eur:z,.2f}" for entry in entries]
+    width = max(map(len, cash))
+    rows = [
+        (
+            entry.start,
+            entry.bid_id,
+            entry.kind,
+            f"{entry.energy_mwh:z7.3f}" if entry.energy_mwh else "",
+            euros.rjust(width),
+            ", ".join(_remarks(entry)),
+        )
+        for entry, euros in zip(entries, cash, strict=True)
+    ]
+    return Table(("period", "bid", "kind", "MWh up", "€", "remarks"), rows)
+
+
+def ledger_totals(entries: Sequence[LedgerEntry]) -> str:
+    def euros(some: Iterable[LedgerEntry]) -> str:
+        return f"{sum(entry.cash_eur for entry in some):z,.2f} €"
+
+    kinds = sorted({entry.kind for entry in entries})
+    parts = ", ".join(f"{kind} {euros(e for e in entries if e.kind == kind)}" for kind in kinds)
+    lines = [f"Net {euros(entries)}: {parts}."]
+    if provisional := [entry for entry in entries if entry.provisional is not False]:
+        lines.append(f"Of that, {euros(provisional)} is provisional: a rebound or a price is still to come.")
+    if any(entry.synthetic for entry in entries):
+        lines.append("Synthetic entries rest on made-up or assumed prices.")
+    return "\n".join(lines)
+
+
+def _remarks(entry: LedgerEntry) -> list[str]:
+    remarks = ["provisional"] * (entry.provisional is not False) + ["synthetic"] * entry.synthetic
+    return remarks + [
+        f"was {last['cash_eur']:z,.2f} € before {last['reason']}" for last in entry.corrections[-1:]
+    ]

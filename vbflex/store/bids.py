@@ -13,7 +13,8 @@ from vbflex.store.tables import Activation, Audit, Bid
 from vbflex.times import PERIOD
 
 UNSENT = (Status.PROPOSED, Status.APPROVED, Status.REJECTED)
-SENT = (Status.SUBMITTED, Status.AWARDED, Status.NOT_AWARDED)
+ANSWERED = (Status.AWARDED, Status.NOT_AWARDED)
+SENT = (Status.SUBMITTED, *ANSWERED)
 
 _IN_ORDER = (col(Bid.start), col(Bid.market), col(Bid.product), col(Bid.direction).desc(), col(Bid.revision))
 

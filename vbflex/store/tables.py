@@ -146,6 +146,8 @@ class Bid(SQLModel, table=True):
         default_factory=dict, sa_type=JSON
     )  # edits that later revisions keep
     version: int = 1  # rises with every change, so that the second of two editors is told
+    planned_mw: float = 0.0  # what a bidding run or an award gave it, up to which a check may raise it again
+    approved_mw: float | None = None  # the most that an operator has approved on these terms
 
 
 class Audit(SQLModel, table=True):
@@ -159,12 +161,25 @@ class Audit(SQLModel, table=True):
 
 
 class Dispatch(SQLModel, table=True):
-    """Files for the outbox, recorded with the changes that they carry, before they appear there."""
+    """Files for the outbox, recorded with the messages that they carry, before they appear there."""
 
     id: str = Field(primary_key=True)
     created_at: datetime
     gate: datetime  # the earliest among its bids
-    previous_statuses: dict[str, str] = Field(sa_type=JSON)  # by bid id, to undo it if it never leaves
+
+
+class Message(SQLModel, table=True):
+    """An offer or a cancellation, and the system operator's answer to it."""
+
+    key: str = Field(primary_key=True)
+    number: int = Field(primary_key=True)  # in the order of sending
+    bid_id: str = Field(foreign_key="bid.id", index=True)
+    cancels: bool
+    sent_at: datetime
+    # None for an offer that we did not think stood, until an answer showed it.
+    dispatch_id: str | None = Field(default=None, foreign_key="dispatch.id", index=True)
+    accepted: bool = False
+    refusal: str | None = None
 
 
 class Activation(SQLModel, table=True):
@@ -222,9 +237,14 @@ class LedgerEntry(SQLModel, table=True):
     start: datetime = Field(index=True)
     bid_id: str | None = Field(default=None, foreign_key="bid.id", index=True)
     kind: str  # capacity, energy, penalty or imbalance
-    energy_mwh: float
-    cash_eur: float
-    synthetic: bool  # computed from made-up prices
+    energy_mwh: float = 0.0
+    cash_eur: float = 0.0
+    synthetic: bool = False  # computed from made-up prices
+    # Its rebound or a price is still to come. None in an entry of format 0002 that has not been settled again.
+    provisional: bool | None = Field(default=None, index=True)
+    corrections: list[dict[str, Any]] = Field(
+        default_factory=list, sa_type=JSON
+    )  # what it was, until when, and why
 
 
 class Alert(SQLModel, table=True):

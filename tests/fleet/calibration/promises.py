@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 import vbflex
+from tests.engine.fleets import NEVER, first_failures
 from vbflex.engine.assumptions import PRESETS
-from vbflex.engine.layout import NEVER
 from vbflex.engine.simulator import Simulator, targets_w
 from vbflex.flexibility.prediction import Prediction
 
@@ -49,7 +49,9 @@ def promises(fitted, truth, season, seed):
         consumption_kw = np.r_[
             np.full(LEAD_MIN, np.nan), np.full(PERIOD_MIN, ours.baseline_kw + sign * power_kw)
         ]
-        failures = simulator.first_failures(targets_w(consumption_kw), range(0), 0.0, np.arange(FRESH_TRIALS))
+        failures = first_failures(
+            simulator, targets_w(consumption_kw), range(0), 0.0, np.arange(FRESH_TRIALS)
+        )
         yield Promise(
             direction, float(theirs[f"{direction}_kw"]), float(power_kw), float(np.mean(failures == NEVER))
         )

@@ -28,8 +28,9 @@ from vbflex.pipeline.bidding.recheck import recheck_standing
 from vbflex.pipeline.bidding.runs import activity, open_run, record_bids, run_bidding, size_bids
 from vbflex.pipeline.book.awards import record_award
 from vbflex.pipeline.book.review import Act, edit, send_now
-from vbflex.pipeline.book.submission import submit
+from vbflex.pipeline.book.sending import EVERYTHING, submit
 from vbflex.pipeline.intake.sites import gather_weather
+from vbflex.pipeline.workspace.clock import stopped_at
 from vbflex.pipeline.workspace.folder import SETTINGS_FILE, Workspace
 from vbflex.store.arrays import save_snapshot
 from vbflex.store.series import save_observations, save_prices
@@ -49,12 +50,12 @@ def world(tmp_path):
 
 
 def bid_intraday(workspace, market="mfrr", now=NOW):
-    return run_bidding(workspace, gate(workspace, market, now), now)
+    return run_bidding(workspace, gate(workspace, market, now), stopped_at(now))
 
 
 def bid_daily(workspace, number=0, now=EVE, day=date(2026, 7, 19)):
     add_fleet(workspace, now, each=100)
-    return run_bidding(workspace, daily_deadlines(workspace.markets, day)[number], now)
+    return run_bidding(workspace, daily_deadlines(workspace.markets, day)[number], stopped_at(now))
 
 
 def observe(workspace, readings):
@@ -99,22 +100,24 @@ def test_a_small_fleet_is_kept_below_the_minimum_with_its_shortfall_and_never_se
         ("below_minimum", 0, 1000)
     ] * 2
     assert all(bid.guaranteed_kw > 0 for bid in bids(workspace))
-    assert submit(workspace, NOW) == []
+    assert submit(workspace, stopped_at(NOW), EVERYTHING) == []
 
 
 def test_running_each_step_twice_changes_nothing(world):
     bid_intraday(world)
-    submit(world, NOW + 13 * MINUTE)
+    submit(world, stopped_at(NOW + 13 * MINUTE), EVERYTHING)
     before = everything(world)
     bid_intraday(world, now=NOW + MINUTE)
-    submit(world, NOW + 14 * MINUTE)
+    submit(world, stopped_at(NOW + 14 * MINUTE), EVERYTHING)
     assert everything(world) == before
 
 
 def test_a_gate_that_closes_during_the_computation_gets_no_bids(world):
     deadline = gate(world)
-    pending = open_run(world, deadline, NOW)
-    run = record_bids(world, pending, size_bids(world, pending, gather_weather(world, NOW), NOW), deadline.at)
+    pending = open_run(world, deadline, stopped_at(NOW))
+    run = record_bids(
+        world, pending, size_bids(world, pending, gather_weather(world, NOW), NOW), stopped_at(deadline.at)
+    )
     assert (run.outcome, bids(world)) == (Outcome.MISSED_GATE, [])
 
 
@@ -131,7 +134,7 @@ def test_a_price_that_would_lose_money_is_moved_to_break_even(world):
     add_fleet(world, NOW + PERIOD)
     bid_intraday(world, now=NOW + PERIOD)
     assert [bid.price for bid in bids(world)] == pytest.approx(
-        [265 * 0.86 / (0.86 - 0.028), 10, 150, -35 - 1.4 / 0.86], abs=0.011
+        [(0.86 * 265 + 0.14 * 220) / (1 - 0.028), 10, 150, 0.86 * -35 - 0.14 * 20], abs=0.011
     )
 
 
@@ -139,7 +142,7 @@ def test_power_sold_as_rr_is_not_offered_again_as_mfrr_and_its_baseline_holds(tm
     alone, shared = small_world(tmp_path / "alone"), small_world(tmp_path / "shared")
     add_fleet(shared, NOW - 2 * PERIOD)
     bid_intraday(shared, "rr", NOW - 2 * PERIOD)
-    submit(shared, NOW - 2 * PERIOD)
+    submit(shared, stopped_at(NOW - 2 * PERIOD), EVERYTHING)
     for workspace in (alone, shared):
         observe(workspace, {NOW: 35.0})
         add_fleet(workspace)
@@ -197,7 +200,7 @@ def test_any_bid_is_computed_again_to_the_same_figure(tmp_path):
     with workspace.database.writing() as session:
         save_prices(session, Prices({"afrr_capacity_down": {START + 8 * PERIOD: 50.0}}, "test"))
     bid_daily(workspace)
-    submit(workspace, EVE)
+    submit(workspace, stopped_at(EVE), EVERYTHING)
     add_fleet(workspace)
     bid_intraday(workspace)
     daily = bids(workspace, market="afrr", status=Status.SUBMITTED)
@@ -223,7 +226,7 @@ def test_an_explanation_has_the_curve_and_the_share_of_each_kind(world):
 def test_under_todays_rules_sold_capacity_is_backed_and_first_mfrr_bids_are_revised(tmp_path):
     workspace = small_world(tmp_path, "es-2026")
     bid_daily(workspace)
-    sold = submit(workspace, EVE + 58 * MINUTE, EVE + 60 * MINUTE)[:2]
+    sold = submit(workspace, stopped_at(EVE + 58 * MINUTE))[:2]
     with workspace.database.writing() as session:
         for bid in sold:
             record_award(session, session.get_one(Bid, bid.id), 0.1, 9.0, EVE + 90 * MINUTE, "test")
@@ -233,7 +236,7 @@ def test_under_todays_rules_sold_capacity_is_backed_and_first_mfrr_bids_are_revi
         (b.start, b.direction, 0.1, b.baseline_kw) for b in sold
     ]
     assert {(b.first_due, b.start - b.gate) for b in backing} == {(EVE + timedelta(hours=5), 25 * MINUTE)}
-    assert len(submit(workspace, EVE + timedelta(hours=4, minutes=58), EVE + timedelta(hours=5))) == 2
+    assert len(submit(workspace, stopped_at(EVE + timedelta(hours=4, minutes=58)))) == 2
     bid_daily(workspace, 2, EVE + timedelta(hours=7))
     assert len(bids(workspace, market="mfrr", first_due=EVE + timedelta(hours=8))) == 192
 
@@ -249,10 +252,10 @@ def test_under_todays_rules_sold_capacity_is_backed_and_first_mfrr_bids_are_revi
 
 def test_a_healthy_fleet_passes_the_recheck_untouched(world):
     bid_intraday(world)
-    submit(world, NOW)
+    submit(world, stopped_at(NOW), EVERYTHING)
     add_fleet(world, NOW + MINUTE, each=220)
     before = everything(world)
-    assert recheck_standing(world, NOW + MINUTE) == []
+    assert recheck_standing(world, stopped_at(NOW + MINUTE)) == []
     assert everything(world) == before
 
 
@@ -261,10 +264,10 @@ def test_a_shrunken_fleet_lowers_one_bid_and_withdraws_the_other(tmp_path, appro
     workspace = small_world(tmp_path, mfrr=approval)
     add_fleet(workspace)
     bid_intraday(workspace)
-    up, down = (send_now(workspace, bid.id, None, Act("test", NOW)) for bid in bids(workspace))
+    up, down = (send_now(workspace, bid.id, None, Act("test", stopped_at(NOW))) for bid in bids(workspace))
     add_fleet(workspace, NOW + MINUTE, available=0.3)
-    assert recheck_standing(workspace, NOW + MINUTE) == [up.key, down.key]
-    submit(workspace, NOW + 13 * MINUTE)
+    assert recheck_standing(workspace, stopped_at(NOW + MINUTE)) == [down.key, up.key]
+    submit(workspace, stopped_at(NOW + 13 * MINUTE), EVERYTHING)
     assert [bid.status for bid in bids(workspace, key=up.key)] == ["withdrawn", "below_minimum"]
     assert [bid.status for bid in bids(workspace, key=down.key)] == ["superseded", "submitted"]
     assert 0 < bids(workspace, key=down.key)[1].volume_mw < down.volume_mw / 2
@@ -272,12 +275,12 @@ def test_a_shrunken_fleet_lowers_one_bid_and_withdraws_the_other(tmp_path, appro
 
 def test_after_the_gate_a_shrunken_fleet_gives_one_alert_and_changes_no_bid(world):
     bid_intraday(world)
-    submit(world, NOW)
+    submit(world, stopped_at(NOW), EVERYTHING)
     before = bids(world)
     for later in (20, 25):
         add_fleet(world, NOW + later * MINUTE, available=0.3)
-        recheck_standing(world, NOW + later * MINUTE)
-    assert [(alert.kind, before[0].id in alert.message) for alert in rows(world, Alert)] == [
+        recheck_standing(world, stopped_at(NOW + later * MINUTE))
+    assert [(alert.kind, before[1].id in alert.message) for alert in rows(world, Alert)] == [
         ("undeliverable", True)
     ]
     assert bids(world) == before
@@ -295,18 +298,22 @@ def backed(root, sold_mw):
         volume_mw=sold_mw,
         baseline_kw=480.0,
     )
-    submit(workspace, EVE)
+    submit(workspace, stopped_at(EVE), EVERYTHING)
     with workspace.database.writing() as session:
         record_award(session, session.get_one(Bid, sold.id), sold_mw, 9.0, EVE, "test")
-    run_bidding(workspace, daily_deadlines(workspace.markets, date(2026, 7, 19))[1], EVE + timedelta(hours=4))
+    run_bidding(
+        workspace,
+        daily_deadlines(workspace.markets, date(2026, 7, 19))[1],
+        stopped_at(EVE + timedelta(hours=4)),
+    )
     return workspace
 
 
 def test_a_backing_bid_that_is_lowered_is_still_sent_when_first_due(tmp_path):
     workspace, evening = backed(tmp_path, 0.7), EVE + timedelta(hours=4, minutes=15)
     add_fleet(workspace, evening, each=190, available=0.7)
-    recheck_standing(workspace, evening)
-    [sent] = submit(workspace, EVE + timedelta(hours=4, minutes=58), EVE + timedelta(hours=5))
+    recheck_standing(workspace, stopped_at(evening))
+    [sent] = submit(workspace, stopped_at(EVE + timedelta(hours=4, minutes=58)))
     assert (sent.revision, sent.volume_mw < 0.7) == (2, True)
 
 
@@ -316,10 +323,10 @@ def test_a_lowered_backing_bid_does_not_take_back_power_that_mfrr_has_since_been
         workspace,
         bids(workspace, market="afrr", product="energy")[0].id,
         None,
-        Act("test", EVE),
+        Act("test", stopped_at(EVE)),
         volume_mw=0.1,
     )
-    submit(workspace, EVE + timedelta(hours=4))
+    submit(workspace, stopped_at(EVE + timedelta(hours=4)), EVERYTHING)
     with workspace.database.writing() as session:  # as if a recheck had lowered it, and not an operator
         session.get_one(Bid, bids(workspace, product="energy")[-1].id).operator_terms = {}
     add_fleet(workspace)

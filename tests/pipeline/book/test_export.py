@@ -16,7 +16,8 @@ from vbflex.markets.calendar import delivery_periods
 from vbflex.markets.terms import Direction, Product, Status, bid_key
 from vbflex.pipeline.book.export import export_bids
 from vbflex.pipeline.book.review import Act, decide, withdraw
-from vbflex.pipeline.book.submission import submit
+from vbflex.pipeline.book.sending import EVERYTHING, submit
+from vbflex.pipeline.workspace.clock import stopped_at
 from vbflex.times import PERIOD
 
 CIM = '[outbox]\nformats = ["cim"]\nprovider_eic = "18X-EXAMPLE----0"\nresource_id = "FLEET-1"'
@@ -54,10 +55,10 @@ def traded_day(request, tmp_path_factory):
                 ]
                 one["direct"], one["divisible"] = k % 3 == 0, k % 5 > 0
         bids = add_bids(workspace, terms, now)
-        submit(workspace, now)
+        submit(workspace, stopped_at(now), EVERYTHING)
         add_bid(workspace, now, **terms[1] | {"volume_mw": 1.0})
-        submit(workspace, now)
-        withdraw(workspace, bids[2].id, None, Act("test", now))
+        submit(workspace, stopped_at(now), EVERYTHING)
+        withdraw(workspace, bids[2].id, None, Act("test", stopped_at(now)))
         volumes = {bid.key: bid.volume_mw for bid in bids} | {bids[1].key: 1, bids[2].key: 0}
         expected[f"bids-{day}-{market}-{product}.xml"] = volumes
     everything = [Status.SUBMITTED, Status.WITHDRAWN]
@@ -82,7 +83,7 @@ def test_an_independent_parser_reads_back_the_same_volumes(traded_day):
         assert len(read.bid_time_series) == count
         assert read.reserve_bid_period_end - read.reserve_bid_period_start == count * PERIOD
         links = sum(len(bid.linked_bid_time_series) for bid in read.bid_time_series)
-        assert links == (2 * (count - 4) if "mfrr" in name else 0)
+        assert links == (2 * (count - 4) - 1 if "mfrr" in name else 0)  # one was to the withdrawn bid
 
 
 def exported_ids(workspace, **filters):
@@ -92,10 +93,10 @@ def exported_ids(workspace, **filters):
 
 def test_an_export_has_one_revision_of_each_bid_that_may_be_offered_and_changes_none(workspace):
     sent, replaced = add_bids(workspace, [{}, {"start": START + PERIOD}])
-    submit(workspace, NOW)
-    add_bid(workspace, volume_mw=0.0)
+    submit(workspace, stopped_at(NOW), EVERYTHING)
     newer, rejected = add_bids(workspace, [{"start": START + PERIOD}, {"start": START + 2 * PERIOD}])
-    decide(workspace, {rejected.id: None}, Status.REJECTED, Act("test", NOW))
+    decide(workspace, {rejected.id: None}, Status.REJECTED, Act("test", stopped_at(NOW)))
+    add_bid(workspace, volume_mw=0.0)
     assert exported_ids(workspace) == [sent.id, newer.id]
     assert exported_ids(workspace, statuses=[Status.SUBMITTED]) == [sent.id, replaced.id]
     assert (stored(workspace, newer).status, stored(workspace, newer).version) == (Status.PROPOSED, 1)
@@ -113,12 +114,12 @@ def test_filters_choose_by_local_day_market_and_direction(workspace):
 
 def test_an_old_cancellation_is_not_exported_once_the_bid_has_been_sent_again(workspace):
     first = add_bid(workspace)
-    submit(workspace, NOW)
+    submit(workspace, stopped_at(NOW), EVERYTHING)
     add_bid(workspace, volume_mw=0.0)
-    submit(workspace, NOW)
+    submit(workspace, stopped_at(NOW), EVERYTHING)
     assert exported_ids(workspace, statuses=[Status.WITHDRAWN]) == [first.id]
     add_bid(workspace)
-    submit(workspace, NOW)
+    submit(workspace, stopped_at(NOW), EVERYTHING)
     with pytest.raises(InputError, match="nothing to export"):
         exported_ids(workspace, statuses=[Status.WITHDRAWN])
 

@@ -6,17 +6,19 @@ from tests.builders import NOW, START, add_bid, make_workspace, stored
 from tests.pipeline.worlds import bids, everything
 from vbflex.markets.terms import Direction, Status
 from vbflex.pipeline.book.awards import record_activation, record_refusal
+from vbflex.pipeline.book.commitments import commitments
 from vbflex.pipeline.book.lifecycle import ConflictError, RefusedChangeError
+from vbflex.pipeline.book.position import entry_of
 from vbflex.pipeline.book.review import Act, decide, edit, price_warning, send_now, withdraw
-from vbflex.pipeline.book.standing import obligations_of, standing_bids
-from vbflex.pipeline.book.submission import submit
+from vbflex.pipeline.book.sending import EVERYTHING, submit
+from vbflex.pipeline.workspace.clock import stopped_at
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.bids import audit_trail
 from vbflex.store.tables import Activation, Bid
 from vbflex.times import MINUTE
 
 GATE = START - 25 * MINUTE
-ACT = Act("operator", NOW, "because")
+ACT = Act("operator", stopped_at(NOW), "because")
 
 
 @pytest.fixture
@@ -41,7 +43,7 @@ def test_every_change_is_audited_with_who_when_and_why(workspace):
     bid = add_bid(workspace)
     for decision in (Status.REJECTED, Status.APPROVED):
         decide(workspace, {bid.id: None}, decision, ACT)
-    submit(workspace, NOW + MINUTE)
+    submit(workspace, stopped_at(NOW + MINUTE), EVERYTHING)
     with workspace.database.reading() as session:
         trail = [(row.old_status, row.new_status, row.actor, row.at) for row in audit_trail(session, bid.key)]
     assert trail == [
@@ -53,14 +55,14 @@ def test_every_change_is_audited_with_who_when_and_why(workspace):
 
 
 def test_nothing_is_sent_or_changed_at_the_gate(workspace):
-    bid, late = add_bid(workspace), Act("operator", GATE)
+    bid, late = add_bid(workspace), Act("operator", stopped_at(GATE))
     for attempt in (
         lambda: send_now(workspace, bid.id, None, late),
         lambda: edit(workspace, bid.id, None, late, price=120.0),
     ):
         with pytest.raises(RefusedChangeError, match=r"closed at 2026-07-19 17:35\+02:00"):
             attempt()
-    assert submit(workspace, GATE) == []
+    assert submit(workspace, stopped_at(GATE), EVERYTHING) == []
     assert (statuses(workspace), outbox_volumes(workspace)) == (["expired"], [])
 
 
@@ -86,26 +88,26 @@ def test_an_approval_holds_only_for_a_lower_volume(workspace, change, status):
 
 def test_a_submitted_bid_stands_until_its_successor_is_sent(workspace):
     add_bid(workspace)
-    submit(workspace, NOW)
+    submit(workspace, stopped_at(NOW), EVERYTHING)
     add_bid(workspace, volume_mw=2.0)
     assert statuses(workspace) == ["submitted", "proposed"]
-    submit(workspace, NOW + MINUTE)
+    submit(workspace, stopped_at(NOW + MINUTE), EVERYTHING)
     assert (statuses(workspace), outbox_volumes(workspace)) == (["superseded", "submitted"], [3, 2])
 
 
 def test_a_submitted_bid_that_falls_below_the_minimum_is_cancelled(workspace):
     add_bid(workspace)
-    submit(workspace, NOW)
+    submit(workspace, stopped_at(NOW), EVERYTHING)
     add_bid(workspace, volume_mw=0.0)
-    submit(workspace, NOW + MINUTE)
+    submit(workspace, stopped_at(NOW + MINUTE), EVERYTHING)
     assert (statuses(workspace), outbox_volumes(workspace)) == (["withdrawn", "below_minimum"], [3, 0])
 
 
 def test_a_withdrawn_bid_is_not_sent_again_by_the_next_run(workspace):
     bid = send_now(workspace, add_bid(workspace).id, None, ACT)
-    withdraw(workspace, bid.id, bid.version, Act("operator", NOW + MINUTE))
+    withdraw(workspace, bid.id, bid.version, Act("operator", stopped_at(NOW + MINUTE)))
     add_bid(workspace)
-    submit(workspace, NOW + 2 * MINUTE)
+    submit(workspace, stopped_at(NOW + 2 * MINUTE), EVERYTHING)
     assert (statuses(workspace), outbox_volumes(workspace)) == (["withdrawn", "rejected"], [3, 0])
 
 
@@ -154,15 +156,18 @@ def test_a_sent_bid_outlives_an_unapproved_successor_only_if_its_own_baseline_is
     workspace = Workspace(workspace.root)
     send_now(workspace, add_bid(workspace).id, None, ACT)
     add_bid(workspace, volume_mw=4.0, baseline_kw=baseline_kw)
-    submit(workspace, GATE - 2 * MINUTE)
+    submit(workspace, stopped_at(GATE - 2 * MINUTE), EVERYTHING)
     assert statuses(workspace) == [status, "proposed"]
 
 
 def test_a_refused_bid_keeps_its_power_until_the_gate_since_it_can_be_corrected(workspace):
     bid = send_now(workspace, add_bid(workspace).id, None, ACT)
     with workspace.database.writing() as session:
-        record_refusal(session, session.get_one(Bid, bid.id), "wrong price", NOW, "test")
-        assert [len(standing_bids(session, workspace.rules, NOW, now)) for now in (NOW, GATE)] == [1, 0]
+        record_refusal(session, entry_of(session, bid.key).messages[0], "wrong price", NOW, "test")
+        assert [commitments(session, workspace.rules, NOW, now)[0].binds for now in (NOW, GATE)] == [
+            True,
+            False,
+        ]
     assert edit(workspace, bid.id, None, ACT, price=120.0).status == "proposed"
 
 
@@ -173,5 +178,5 @@ def test_after_a_short_activation_the_rest_of_the_period_is_still_owed(workspace
             bid_id=bid.id, start=START, end=START + 2 * MINUTE, volume_mw=1.0, received_at=START
         )
         record_activation(session, session.get_one(Bid, bid.id), call, "test")
-        [owed] = obligations_of(session, standing_bids(session, workspace.rules, START, START), START)
+        [(_, owed)] = commitments(session, workspace.rules, START, START)
     assert [kw for call in owed.calls for kw in call.power_kw] == [1000] * 2 + [3000] * 13

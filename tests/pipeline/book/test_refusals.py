@@ -5,19 +5,19 @@ import pytest
 from tests.builders import NOW, START, add_bid, add_bids, stored
 from tests.markets.documents.samples import acknowledgement, table
 from vbflex.markets.terms import Status
-from vbflex.pipeline.book.outbox import dispatching
+from vbflex.pipeline.book.position import entry_of
 from vbflex.pipeline.book.results import import_results
 from vbflex.pipeline.book.review import Act, withdraw
-from vbflex.pipeline.book.submission import submit
+from vbflex.pipeline.book.sending import EVERYTHING, open_book, submit
 from vbflex.pipeline.workspace.alerts import open_alerts
+from vbflex.pipeline.workspace.clock import stopped_at
 from vbflex.store.bids import revisions
-from vbflex.store.tables import Bid
 from vbflex.tables import TableError
 from vbflex.times import PERIOD
 
 
 def load(workspace, upload):
-    return import_results(workspace, upload, NOW, "operator")
+    return import_results(workspace, upload, stopped_at(NOW), "operator")
 
 
 def taken(workspace):
@@ -29,7 +29,7 @@ def taken(workspace):
 
 def send(workspace, *terms):
     bids = add_bids(workspace, terms)
-    submit(workspace, NOW)
+    submit(workspace, stopped_at(NOW), EVERYTHING)
     return taken(workspace), *bids
 
 
@@ -74,7 +74,7 @@ def test_a_bid_cannot_be_refused_through_a_document_that_did_not_carry_it(worksp
 
 def test_a_refused_revision_leaves_the_earlier_one_standing_and_open_to_an_award(workspace):
     _, first = send(workspace, {})
-    _, second = send(workspace, {"volume_mw": 2.0})
+    _, second = send(workspace, {"price": 120.0})
     refusal = table("bid_id,outcome,reason", f"{first.key},refused,Too late")
     assert load(workspace, refusal).notes == [
         f"Bid {second.id} was refused: Too late. {first.id} still stands, with 3 MW."
@@ -97,7 +97,7 @@ def test_an_old_refusal_by_key_does_not_strike_a_revision_sent_since(workspace):
 
 def test_a_table_can_refuse_a_cancellation(workspace):
     _, bid = send(workspace, {})
-    withdraw(workspace, bid.id, None, Act("operator", NOW))
+    withdraw(workspace, bid.id, None, Act("operator", stopped_at(NOW)))
     load(workspace, table("bid_id,outcome,reason", f"{bid.key},cancellation_refused,Too late"))
     bid = stored(workspace, bid)
     assert (bid.status, bid.reason) == ("submitted", "its cancellation was refused: Too late")
@@ -118,9 +118,8 @@ def test_whatever_is_refused_in_whatever_order_the_same_revision_stands_here_as_
         for _ in range(generator.randint(2, 6)):
             cancelling = standing(key) and generator.random() < 0.45
             bid_id = standing(key)[0] if cancelling else add_bid(workspace, start=start).id
-            with dispatching(workspace, NOW) as dispatcher:
-                act = dispatcher.cancel if cancelling else dispatcher.send
-                act(dispatcher.session.get_one(Bid, bid_id), "test", "")
+            with open_book(workspace, stopped_at(NOW)) as book:
+                (book.cancel if cancelling else book.offer)(entry_of(book.session, key), "test", "")
             document_id = taken(workspace)
             if generator.random() < 0.6:
                 pending.append(document_id)

@@ -10,8 +10,9 @@ from tests.builders import NOW, START, add_bid, add_bids, stored
 from tests.markets.documents.samples import acknowledgement, document, series, table
 from vbflex.markets.terms import Direction, Product, Status
 from vbflex.pipeline.book.results import ResultsReport, import_results
-from vbflex.pipeline.book.submission import submit
+from vbflex.pipeline.book.sending import EVERYTHING, submit
 from vbflex.pipeline.workspace.alerts import open_alerts
+from vbflex.pipeline.workspace.clock import stopped_at
 from vbflex.store.tables import Activation
 from vbflex.tables import TableError, Upload
 from vbflex.times import MINUTE, PERIOD
@@ -22,12 +23,12 @@ HEADER = "bid_id,outcome,volume_mw,price,start,end,reason"
 
 def sent(workspace, *terms):
     bids = add_bids(workspace, terms)
-    submit(workspace, NOW)
+    submit(workspace, stopped_at(NOW), EVERYTHING)
     return bids
 
 
 def load(workspace, upload):
-    return import_results(workspace, upload, LATER, "operator")
+    return import_results(workspace, upload, stopped_at(LATER), "operator")
 
 
 def everything(workspace):
@@ -71,7 +72,7 @@ def test_a_key_means_the_revision_that_was_sent(workspace):
     [second] = sent(workspace, {"volume_mw": 2.0})
     third = add_bid(workspace, volume_mw=1.0)
     load(workspace, table("bid_id,outcome", f"{second.key},awarded"))
-    assert (stored(workspace, second).awarded_mw, stored(workspace, third).status) == (2, Status.PROPOSED)
+    assert (stored(workspace, second).awarded_mw, stored(workspace, third).status) == (2, Status.EXPIRED)
 
 
 def test_a_varying_signal_is_several_rows_in_madrid_time(workspace):
@@ -115,7 +116,7 @@ def test_an_allocation_gives_each_product_its_own_price(workspace):
 
 def test_a_bad_file_imports_nothing_and_lists_all_its_problems(workspace):
     good, bid = sent(workspace, {"direction": Direction.DOWN}, {})
-    unsent = add_bid(workspace, market="afrr")
+    unsent = add_bid(workspace, market="afrr", start=START + 4 * PERIOD)
     day = "2026-07-19"
     faults = {
         f"{bid.id},won,,,,,": "outcome is 'won'",
@@ -126,7 +127,7 @@ def test_a_bad_file_imports_nothing_and_lists_all_its_problems(workspace):
         f"{bid.id},activated,1,,{day} 18:09,{day} 18:30,": "can be activated from",
         f"{bid.id},activated,1,,{day} 18:09:00,{day} 18:09:04,": "lasts no whole minute",
         f"{bid.id},cancellation_refused,,,,,": "never withdrawn",
-        f"{good.id},awarded,1,31,,,": "already has the price 30 €, not 31 €",
+        f"{good.id},awarded,1,31,,,": "a different price",
         f"{unsent.id},awarded,,,,,": "was never sent",
     }
     before = everything(workspace)

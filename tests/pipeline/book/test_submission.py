@@ -7,7 +7,8 @@ import pytest
 from tests.builders import NOW, START, add_bid, make_workspace, stored
 from tests.pipeline.workspaces import alert_kinds, names_in
 from vbflex.markets.terms import Direction
-from vbflex.pipeline.book.submission import submit
+from vbflex.pipeline.book.sending import EVERYTHING, submit
+from vbflex.pipeline.workspace.clock import stopped_at
 from vbflex.pipeline.workspace.folder import SETTINGS_FILE, Workspace
 from vbflex.times import MINUTE, PERIOD
 
@@ -31,8 +32,8 @@ def test_auto_sends_unless_rejected_and_manual_only_if_approved(
     bids = [add_bid(workspace, start=START + k * PERIOD) for k in range(3)]
     for command, bid in zip(("approve", "reject"), bids, strict=False):
         assert cli("bids", command, bid.id, "--now", NOW.isoformat(), "--workspace", tmp_path).returncode == 0
-    submit(workspace, NOW)
-    submit(workspace, START + PERIOD)
+    submit(workspace, stopped_at(NOW), EVERYTHING)
+    submit(workspace, stopped_at(START + PERIOD), EVERYTHING)
     assert [
         bid["status"] for bid in json.loads(cli("bids", "list", "--json", "--workspace", tmp_path).stdout)
     ] == statuses
@@ -46,13 +47,13 @@ def test_a_scheduled_step_sends_only_what_is_due(tmp_path):
     workspace = make_workspace(tmp_path)
     due, _ = add_bid(workspace), add_bid(workspace, start=START + PERIOD)
     first_due = add_bid(workspace, start=START + 2 * PERIOD, first_due=GATE)
-    submit(workspace, GATE - 2 * MINUTE, due_by=GATE)
+    submit(workspace, stopped_at(GATE - 2 * MINUTE))
     assert sent_ids(workspace) == [due.id, first_due.id]
 
 
 def test_nothing_leaves_at_its_gate_and_that_is_an_alert(tmp_path):
     bid = add_bid(workspace := make_workspace(tmp_path))
-    assert submit(workspace, GATE) == []
+    assert submit(workspace, stopped_at(GATE), EVERYTHING) == []
     assert (stored(workspace, bid).status, sent_ids(workspace)) == ("expired", [])
     assert alert_kinds(workspace) == ["missed_gate"]
 
@@ -61,7 +62,7 @@ def test_a_bid_that_breaks_a_rule_does_not_hold_back_the_others(tmp_path):
     workspace = make_workspace(tmp_path)
     add_bid(workspace, volume_mw=2.5)
     good = add_bid(workspace, direction=Direction.DOWN)
-    submit(workspace, NOW)
+    submit(workspace, stopped_at(NOW), EVERYTHING)
     assert (sent_ids(workspace), alert_kinds(workspace)) == ([good.id], ["invalid_bid"])
 
 
@@ -80,7 +81,7 @@ def test_a_recorded_submission_whose_file_never_left_is_finished_before_the_gate
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Path, "replace", stop_at_release)
-        submit(workspace, GATE - 2 * MINUTE)
-    submit(workspace, back_at)
+        submit(workspace, stopped_at(GATE - 2 * MINUTE), EVERYTHING)
+    submit(workspace, stopped_at(back_at), EVERYTHING)
     assert (stored(workspace, bid).status, sent_ids(workspace)) == (status, [bid.id] * files)
     assert alert_kinds(workspace) == ["missed_gate"] * (1 - files)

@@ -22,8 +22,9 @@ from vbflex.markets.terms import Direction, Product
 from vbflex.pipeline.bidding.runs import run_bidding
 from vbflex.pipeline.book.awards import record_activation, record_award
 from vbflex.pipeline.book.review import Act, edit
-from vbflex.pipeline.book.submission import submit
+from vbflex.pipeline.book.sending import EVERYTHING, submit
 from vbflex.pipeline.operations.timetable import deliver, play, steps_between
+from vbflex.pipeline.workspace.clock import stopped_at
 from vbflex.store.arrays import latest_snapshot, load_fleet
 from vbflex.store.series import save_prices
 from vbflex.store.tables import Activation, Alert, Bid, Blob, Delivery, LedgerEntry, Minute, Snapshot
@@ -93,7 +94,7 @@ def activated(root, *calls, tables="", rule_set="es-2023", **terms):
         workspace,
         **{"volume_mw": 0.2, "baseline_kw": BASELINE_KW, "explanation": {"next_baseline_kw": 480.0}} | terms,
     )
-    submit(workspace, bid.gate - MINUTE)
+    submit(workspace, stopped_at(bid.gate - MINUTE), EVERYTHING)
     with workspace.database.writing() as session:
         for first, end, volume_mw in calls:
             span = {"start": START + first * MINUTE, "end": START + end * MINUTE}
@@ -125,7 +126,7 @@ def test_a_request_beyond_the_fleet_saturates_is_penalised_and_alerts(tmp_path):
     missing_mwh = round((150 - done.energy_kwh) / 1000, 3)
     assert not done.delivered
     assert done.max_abs_error_kw >= 600 - BASELINE_KW
-    assert ledger(workspace)[1] == ("penalty", 0, round(-0.2 * 120 * missing_mwh, 2))
+    assert ledger(workspace)[2] == ("penalty", 0, round(-0.2 * 120 * missing_mwh, 2))
     assert [alert.kind for alert in rows(workspace, Alert)] == ["failed_delivery"]
 
 
@@ -203,17 +204,17 @@ def test_the_simulated_market_honours_links_and_direct_activations(tmp_path):
 def test_an_operators_edits_outlast_a_new_snapshot(tmp_path):
     workspace = small_world(tmp_path)
     add_fleet(workspace)
-    run_bidding(workspace, gate(workspace), NOW)
+    run_bidding(workspace, gate(workspace), stopped_at(NOW))
     key = edit(
         workspace,
         bids(workspace, direction=DOWN)[0].id,
         None,
-        Act("operator", NOW),
+        Act("operator", stopped_at(NOW)),
         price=12.5,
         volume_mw=0.3,
     ).key
     add_fleet(workspace, NOW + MINUTE)
-    run_bidding(workspace, gate(workspace), NOW + MINUTE)
+    run_bidding(workspace, gate(workspace), stopped_at(NOW + MINUTE))
     assert [(b.revision, b.price, b.volume_mw) for b in bids(workspace, key=key, status="proposed")] == [
         (3, 12.5, 0.3)
     ]

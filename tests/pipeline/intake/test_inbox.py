@@ -7,9 +7,10 @@ import pytest
 from tests.builders import NOW, START, add_bid, make_workspace, stored
 from tests.pipeline.workspaces import alert_kinds, drop, names_in, rows, snapshot_csv
 from vbflex.errors import VbflexError
-from vbflex.pipeline.book.submission import submit
+from vbflex.pipeline.book.sending import EVERYTHING, submit
 from vbflex.pipeline.intake import inbox
 from vbflex.pipeline.intake.inbox import take_in
+from vbflex.pipeline.workspace.clock import stopped_at
 from vbflex.store.arrays import latest_snapshot
 from vbflex.store.tables import Alert, Observation, Price, Snapshot
 
@@ -23,12 +24,12 @@ def workspace(tmp_path):
 
 
 def outcomes(workspace, now=NOW):
-    return {arrival.name: arrival.outcome for arrival in take_in(workspace, now)}
+    return {arrival.name: arrival.outcome for arrival in take_in(workspace, stopped_at(now))}
 
 
 def test_each_kind_of_file_is_told_by_its_content(database_url, workspace):
     bid = add_bid(workspace)
-    submit(workspace, NOW)
+    submit(workspace, stopped_at(NOW), EVERYTHING)
     drop(workspace, "a.csv", SNAPSHOT)
     drop(workspace, "b.csv", b"time,temp_air_c\n2026-07-18T09:00Z,24.5\n2026-07-18T10:00Z,26\n")
     drop(workspace, "c.csv", f"bid_id,outcome,volume_mw\n{bid.id},awarded,2\n".encode())
@@ -50,7 +51,7 @@ def test_each_kind_of_file_is_told_by_its_content(database_url, workspace):
 
 def test_a_repeated_file_changes_nothing_and_is_no_fresher(workspace):
     drop(workspace, "fleet.csv", snapshot_csv())
-    take_in(workspace, NOW)
+    take_in(workspace, stopped_at(NOW))
     drop(workspace, "fleet.csv", snapshot_csv())
     assert outcomes(workspace, NOW + timedelta(hours=1)) == {"fleet.csv": "repeated"}
     assert [snapshot.measured_at for snapshot in rows(workspace, Snapshot)] == [NOW]
@@ -111,10 +112,10 @@ def test_a_broken_feed_is_one_alert_that_only_its_own_good_file_ends(workspace):
     for hour in (1, 2):
         drop(workspace, f"north-{hour}.csv", BAD)
         drop(workspace, f"south-{hour}.csv", snapshot_csv(NOW, hour))
-        take_in(workspace, NOW)
+        take_in(workspace, stopped_at(NOW))
     assert [alert.cleared_at for alert in rows(workspace, Alert)] == [None]
     drop(workspace, "north-3.csv", SNAPSHOT)
-    take_in(workspace, NOW)
+    take_in(workspace, stopped_at(NOW))
     assert alert_kinds(workspace) == []
 
 
@@ -130,7 +131,7 @@ def test_a_file_that_trips_a_reader_is_set_aside_but_one_that_meets_a_full_disk_
     monkeypatch.setattr(inbox, "import_snapshot", fail)
     drop(workspace, "fleet.csv", SNAPSHOT)
     with pytest.raises(VbflexError) if left else monkeypatch.context():
-        take_in(workspace, NOW)
+        take_in(workspace, stopped_at(NOW))
     assert names_in(workspace, "inbox") == left
 
 
@@ -143,15 +144,15 @@ def test_a_file_replaced_during_its_import_is_read_too(workspace, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(inbox, "import_snapshot", replace_meanwhile)
-        take_in(workspace, NOW)
-    take_in(workspace, NOW)
+        take_in(workspace, stopped_at(NOW))
+    take_in(workspace, stopped_at(NOW))
     assert sorted(snapshot.devices for snapshot in rows(workspace, Snapshot)) == [10, 20]
 
 
 def test_of_snapshots_without_a_time_the_last_written_is_the_newest(workspace):
     for devices in range(1, 7):
         drop(workspace, f"{9 - devices}.csv", snapshot_csv(devices=devices), age_s=100 - devices)
-    take_in(workspace, NOW)
+    take_in(workspace, stopped_at(NOW))
     with workspace.database.reading() as session:
         assert latest_snapshot(session).devices == 6
 
@@ -160,6 +161,6 @@ def test_a_snapshot_without_a_time_that_lay_through_an_outage_is_old(workspace, 
     drop(workspace, "fleet.csv", snapshot_csv())
     five_hours_on = time.time() + 5 * 3600
     monkeypatch.setattr(time, "time", lambda: five_hours_on)
-    take_in(workspace, NOW)
+    take_in(workspace, stopped_at(NOW))
     (snapshot,) = rows(workspace, Snapshot)
     assert (NOW - snapshot.measured_at) / timedelta(hours=1) == pytest.approx(5, abs=0.01)

@@ -23,6 +23,7 @@ from tests.weather import years
 from vbflex.errors import ServiceError
 from vbflex.pipeline.intake.imports import fetch_market_prices, fetch_snapshot
 from vbflex.pipeline.intake.sites import gather_weather
+from vbflex.pipeline.workspace.clock import stopped_at
 from vbflex.store.tables import Alert, Bid, Price, Snapshot
 
 HOUR = timedelta(hours=1)
@@ -56,10 +57,10 @@ def test_a_failing_snapshot_url_is_one_alert_until_it_answers_again(tmp_path, mo
     monkeypatch.setenv("VBFLEX_FLEET_TOKEN", "s3cret")
     with serve(fault) as server:
         workspace = small_workspace(tmp_path, {"fleet.url": f'"{server.url}/fleet"'}, measured_at=None)
-        assert [fetch_snapshot(workspace, RUN_AT) for _ in range(2)] == [None, None]
+        assert [fetch_snapshot(workspace, stopped_at(RUN_AT)) for _ in range(2)] == [None, None]
         assert (alert_kinds(workspace), rows(workspace, Snapshot)) == (["service_down"], [])
         server.replies = [Reply(snapshot_csv())]
-        snapshot = fetch_snapshot(workspace, RUN_AT)
+        snapshot = fetch_snapshot(workspace, stopped_at(RUN_AT))
     assert (snapshot.devices, snapshot.measured_at, alert_kinds(workspace)) == (100, RUN_AT, [])
     assert server.requests[-1].headers["authorization"] == "Bearer s3cret"
     assert len(rows(workspace, Alert)) == 1
@@ -77,7 +78,7 @@ def test_a_forecast_that_is_down_gives_way_to_the_cache_and_then_to_the_typical_
     ranges = {bid.run_id: bid.explanation["outdoor_range_c"] for bid in rows(workspace, Bid)}
     assert ranges[cached.id][0] < 31.5 < ranges[cached.id][1]
     assert ranges[typical.id][1] - ranges[typical.id][0] > ranges[cached.id][1] - ranges[cached.id][0]
-    assert [alert.kind for alert in rows(workspace, Alert)] == ["service_down"]
+    assert [alert.kind for alert in rows(workspace, Alert)].count("service_down") == 1
 
 
 def test_a_forecast_key_that_is_refused_does_not_cost_the_gate(tmp_path):

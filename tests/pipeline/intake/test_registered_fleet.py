@@ -18,6 +18,7 @@ from vbflex.pipeline.bidding.explanation import explain_bid
 from vbflex.pipeline.intake.imports import import_observations, import_snapshot, register_fleet
 from vbflex.pipeline.intake.inbox import take_in
 from vbflex.pipeline.operations.housekeeping import prune
+from vbflex.pipeline.workspace.clock import stopped_at
 from vbflex.store.arrays import latest_snapshot, load_fleet
 from vbflex.store.tables import Alert, Bid
 from vbflex.tables import Upload
@@ -45,7 +46,7 @@ def feed(workspace, telemetry, periods):
         seen = telemetry[telemetry.time == at].dropna().head(1).rename(columns={"ambient_c": "temp_air_c"})
         weather = seen[["time", "temp_air_c", "ghi_w_m2"]].to_csv(index=False)
         import_observations(workspace, Upload("weather.csv", weather.encode()), at)
-        import_snapshot(workspace, Upload("state.csv", state_csv(telemetry, at)), at)
+        import_snapshot(workspace, Upload("state.csv", state_csv(telemetry, at)), stopped_at(at))
     return at
 
 
@@ -63,7 +64,7 @@ def workspace(tmp_path):
 
 def test_a_snapshot_of_ids_and_state_gets_the_registered_parameters(database_url, workspace):
     drop(workspace, "state.csv", state_csv(life(), RUN_AT, slice(None, None, -1)))
-    assert [arrival.outcome for arrival in take_in(workspace, RUN_AT)] == ["snapshot"]
+    assert [arrival.outcome for arrival in take_in(workspace, stopped_at(RUN_AT))] == ["snapshot"]
     fleet, state = newest(workspace), life()[life().time == RUN_AT].set_index("device_id")
     assert fleet.devices.temperature_c.tolist() == state.temperature_c[fleet.devices.device_id].tolist()
     pd.testing.assert_frame_equal(fleet.without_state().devices, FLEET.devices, check_categorical=False)
@@ -72,7 +73,7 @@ def test_a_snapshot_of_ids_and_state_gets_the_registered_parameters(database_url
 
 def test_a_registered_device_that_a_snapshot_lacks_is_unavailable_and_a_stranger_is_left_out(workspace):
     content = state_csv(life(), RUN_AT, slice(100)) + f"nobody,50,1,{RUN_AT}\n".encode()
-    snapshot = import_snapshot(workspace, Upload("state.csv", content), RUN_AT)
+    snapshot = import_snapshot(workspace, Upload("state.csv", content), stopped_at(RUN_AT))
     assert (snapshot.devices, snapshot.available_devices) == (300, 100)
     assert "Left out 1 device (nobody)" in snapshot.warnings[0]
     assert "lacks 200 registered devices" in snapshot.warnings[1]
@@ -80,7 +81,7 @@ def test_a_registered_device_that_a_snapshot_lacks_is_unavailable_and_a_stranger
 
 def test_a_snapshot_of_another_fleet_is_refused(workspace):
     with pytest.raises(InputError, match="no device_id is registered"):
-        import_snapshot(workspace, Upload("state.csv", b"device_id,kind\nx,fridge\n"), RUN_AT)
+        import_snapshot(workspace, Upload("state.csv", b"device_id,kind\nx,fridge\n"), stopped_at(RUN_AT))
 
 
 def test_a_snapshot_cannot_make_an_unfitted_device_available(cli, workspace, tmp_path):
@@ -90,7 +91,9 @@ def test_a_snapshot_cannot_make_an_unfitted_device_available(cli, workspace, tmp
     )
     assert (printed["devices"], printed["usable"]) == (2, 1)
     import_snapshot(
-        workspace, Upload("state.csv", b"device_id,kind,is_available\na,heat_pump,1\nb,fridge,1\n"), RUN_AT
+        workspace,
+        Upload("state.csv", b"device_id,kind,is_available\na,heat_pump,1\nb,fridge,1\n"),
+        stopped_at(RUN_AT),
     )
     assert newest(workspace).devices.is_available.tolist() == [False, True]
 
@@ -101,7 +104,9 @@ def test_a_registration_keeps_who_has_opted_out_and_the_season_of_its_fit(worksp
         "No snapshot can bring back 1 device (b)"
         in register_fleet(workspace, Upload("f.csv", fitted), RUN_AT).warnings[0]
     )
-    snapshot = import_snapshot(workspace, Upload("state.csv", b"device_id,cop\na,3\nb,3\n"), RUN_AT)
+    snapshot = import_snapshot(
+        workspace, Upload("state.csv", b"device_id,cop\na,3\nb,3\n"), stopped_at(RUN_AT)
+    )
     assert snapshot.available_devices == 1
     assert "holds only for heating" in " ".join(snapshot.warnings)
     assert "The registered parameters apply" in " ".join(snapshot.warnings)

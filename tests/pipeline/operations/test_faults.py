@@ -11,9 +11,10 @@ import pytest
 
 from tests.pipeline.workspaces import RUN_AT, bid_at, drop, names_in, rows, small_workspace, snapshot_csv
 from vbflex.errors import VbflexError
-from vbflex.pipeline.book.submission import submit
+from vbflex.pipeline.book.sending import EVERYTHING, submit
 from vbflex.pipeline.intake.inbox import take_in
 from vbflex.pipeline.operations.housekeeping import back_up
+from vbflex.pipeline.workspace.clock import stopped_at
 from vbflex.store.tables import Audit, Bid, BiddingRun, Dispatch, Snapshot
 
 PAGE = 4096
@@ -82,9 +83,9 @@ def test_a_full_disk_gives_a_clear_error_and_leaves_nothing_half_written(tmp_pat
             messages
         )
 
-    with_ever_more_room(lambda: take_in(workspace, RUN_AT), may_finish_early=True)
+    with_ever_more_room(lambda: take_in(workspace, stopped_at(RUN_AT)), may_finish_early=True)
     with_ever_more_room(lambda: bid_at(workspace, RUN_AT))
-    with_ever_more_room(lambda: submit(workspace, RUN_AT))
+    with_ever_more_room(lambda: submit(workspace, stopped_at(RUN_AT), EVERYTHING))
     with_ever_more_room(lambda: back_up(workspace, tmp_path / "copy"))
     assert (len(rows(workspace, Snapshot)), names_in(workspace, "inbox")) == (1, [])
     assert {bid.status for bid in rows(workspace, Bid) if bid.volume_mw} == {"submitted"}

@@ -9,8 +9,9 @@ from sqlalchemy import make_url
 from tests.builders import START, add_bid, make_workspace
 from tests.pipeline.workspaces import RUN_AT, add_snapshot, bid_at, drop, names_in, rows, small_workspace
 from vbflex.pipeline.bidding.explanation import PrunedError, explain_bid
-from vbflex.pipeline.book.submission import submit
+from vbflex.pipeline.book.sending import EVERYTHING, submit
 from vbflex.pipeline.operations.housekeeping import prune
+from vbflex.pipeline.workspace.clock import stopped_at
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.tables import Audit, Bid, Blob, Snapshot
 from vbflex.times import PERIOD
@@ -21,7 +22,7 @@ DAY = timedelta(days=1)
 def test_pruning_keeps_every_record_and_what_a_submitted_bid_was_computed_from(database_url, tmp_path):
     workspace = small_workspace(tmp_path)
     sent = bid_at(workspace, RUN_AT)
-    bid = submit(workspace, RUN_AT)[0]
+    bid = submit(workspace, stopped_at(RUN_AT), EVERYTHING)[0]
     add_snapshot(workspace, RUN_AT + DAY, devices=90)
     unsent = bid_at(workspace, RUN_AT + DAY)
     add_snapshot(workspace, RUN_AT + 2 * DAY, devices=80)

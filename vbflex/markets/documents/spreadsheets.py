@@ -21,18 +21,27 @@ HEADER = (
 _CONTROL_CHARACTERS = re.compile("[\x00-\x1f\ufffe\uffff]")  # XML, and so XLSX, cannot hold most of them
 _ZIP_EPOCH = (1980, 1, 1, 0, 0, 0)
 
+Row = Sequence[str | Decimal]
+
 
 def to_csv(offers: Sequence[Offer], document_id: str, party: Party) -> bytes:
+    return csv_bytes([HEADER, *(_row(offer, document_id, party) for offer in offers)])
+
+
+def to_xlsx(offers: Sequence[Offer], document_id: str, created_at: datetime, party: Party) -> bytes:
+    rows = [HEADER, *(_row(offer, document_id, party) for offer in offers)]
+    return xlsx_bytes(rows, "bids", document_id, created_at)
+
+
+def csv_bytes(rows: Sequence[Row]) -> bytes:
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(HEADER)
-    for offer in offers:
-        row = _row(offer, document_id, party)
+    for row in rows:
         writer.writerow(spreadsheet_safe(cell) if isinstance(cell, str) else f"{cell:f}" for cell in row)
     return text.getvalue().encode()
 
 
-def to_xlsx(offers: Sequence[Offer], document_id: str, created_at: datetime, party: Party) -> bytes:
+def xlsx_bytes(rows: Sequence[Row], name: str, title: str, created_at: datetime) -> bytes:
     """Times are text, since a spreadsheet's own have no offset to tell autumn's repeated hour apart."""
     from openpyxl import Workbook
     from openpyxl.styles import Font
@@ -41,8 +50,7 @@ def to_xlsx(offers: Sequence[Offer], document_id: str, created_at: datetime, par
 
     book = Workbook()
     sheet = book.worksheets[0]
-    sheet.title, sheet.freeze_panes = "bids", "B2"
-    rows = [HEADER, *(_row(offer, document_id, party) for offer in offers)]
+    sheet.title, sheet.freeze_panes = name, "B2"
     for line, row in enumerate(rows, 1):
         for column, value in enumerate(row, 1):
             cell = sheet.cell(line, column, None if value == "" else value)
@@ -52,7 +60,7 @@ def to_xlsx(offers: Sequence[Offer], document_id: str, created_at: datetime, par
         sheet.cell(1, column).font = Font(bold=True)
         sheet.column_dimensions[get_column_letter(column)].width = max(len(str(v)) for v in values) + 3
     sheet.auto_filter.ref = sheet.dimensions
-    book.properties.creator, book.properties.title = "vbflex", document_id
+    book.properties.creator, book.properties.title = "vbflex", title
     book.properties.created = book.properties.modified = created_at.astimezone(UTC).replace(tzinfo=None)
     content = io.BytesIO()
     ExcelWriter(book, zipfile.ZipFile(content, "w")).save()  # `book.save` would stamp the real time
@@ -67,8 +75,8 @@ def _row(offer: Offer, document_id: str, party: Party) -> list[str | Decimal]:
         "cancel" if offer.cancelled else "offer",
         offer.market,
         offer.product.value,
-        _local(offer.start),
-        _local(offer.end),
+        local_iso(offer.start),
+        local_iso(offer.end),
         offer.direction.value,
         offer.direction.label,
         offer.quantity_mw,
@@ -78,7 +86,7 @@ def _row(offer: Offer, document_id: str, party: Party) -> list[str | Decimal]:
         "yes" if offer.direct else "no",
         "" if offer.cancelled else " ".join(offer.links),
         fixed_point(offer.baseline_kw, 1),
-        _local(offer.gate),
+        local_iso(offer.gate),
         party.provider_eic or "",
         party.resource_id or "",
         document_id,
@@ -86,7 +94,7 @@ def _row(offer: Offer, document_id: str, party: Party) -> list[str | Decimal]:
     return [_CONTROL_CHARACTERS.sub(" ", cell) if isinstance(cell, str) else cell for cell in row]
 
 
-def _local(instant: datetime) -> str:
+def local_iso(instant: datetime) -> str:
     return instant.astimezone(MADRID).isoformat(timespec="seconds")
 
 

@@ -1,6 +1,6 @@
 """Why a bid has its size: the run is computed again from what it stored."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,13 +10,16 @@ from vbflex.errors import VbflexError
 from vbflex.fleet.kinds import KINDS
 from vbflex.fleet.model import kind_of
 from vbflex.flexibility.obligations import Obligation
+from vbflex.flexibility.patterns import PLAYS
 from vbflex.flexibility.planning import BidRequest, size
 from vbflex.flexibility.sizing import Sizer
+from vbflex.markets.terms import Direction
 from vbflex.pipeline.bidding.stored_inputs import METHOD_CHANGES, RunInputs
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.arrays import get_blob, load_fleet
 from vbflex.store.bids import find_bid
 from vbflex.store.tables import BiddingRun, Snapshot
+from vbflex.times import PERIOD
 
 _CURVE_POINTS = 11
 _HALVINGS = 7
@@ -45,36 +48,58 @@ def explain_bid(workspace: Workspace, name: str) -> Explanation:
             raise PrunedError(f"Bid {bid.id} was never submitted, and its inputs have been pruned.")
         inputs = RunInputs.from_bytes(get_blob(session, run.inputs_digest))
         outlook = inputs.outlook(load_fleet(session, session.get_one(Snapshot, run.snapshot_id)))
-    simulator = Simulator(outlook.experiment())
-    sizer = Sizer(outlook, simulator, [lapse for lapse in inputs.lapses if lapse.since <= bid.start])
+    simulator = Simulator(outlook.experiment(PLAYS))
+    sizer, rules = Sizer(outlook, simulator), inputs.rules or workspace.rules[bid.market]
+    # Links that were dropped since had still been part of the sizing.
+    links = next((o.links for o in (*inputs.planned, *inputs.standing) if o.key == bid.key), ())
     candidate = Obligation(
-        bid.key, bid.market, bid.start, bid.direction, direct=bid.direct, links=tuple(bid.links)
+        bid.key,
+        bid.market,
+        bid.start,
+        bid.direction,
+        direct=bid.direct,
+        links=links,
+        both_ways=rules.both_ways,
     )
-    standing = [*inputs.standing, *(o for o in inputs.planned if o.start < bid.start)]
+    standing = _faced(inputs, candidate)
     caps_kw = {} if bid.explanation["cap_kw"] is None else {bid.key: bid.explanation["cap_kw"]}
-    sizer.reach(bid.start, [o for o in standing if o.key not in bid.links])
-    request = BidRequest(inputs.rules or workspace.rules[bid.market], [candidate], inputs.share, caps_kw)
-    guaranteed_kw = size(sizer, request, standing, candidate).guaranteed_kw
+    sizer.reach(bid.start, standing)
+    guaranteed_kw = size(
+        sizer, BidRequest(rules, [candidate], inputs.share, caps_kw), standing, candidate
+    ).guaranteed_kw
 
-    question = sizer.question(candidate, standing)
-    surest_kw, beyond_kw = guaranteed_kw / inputs.share, question.limit_kw
+    evaluator = sizer.evaluator(candidate, standing)
+    surest_kw, beyond_kw = guaranteed_kw / inputs.share, evaluator.limit_kw
     reached_kw, sample = surest_kw, np.arange(min(sizer.trial_count, 32))
     for _ in range(_HALVINGS):
         middle_kw = (reached_kw + beyond_kw) / 2
         reached_kw, beyond_kw = (
-            (middle_kw, beyond_kw) if question(middle_kw, sample).any() else (reached_kw, middle_kw)
+            (middle_kw, beyond_kw) if evaluator(middle_kw, sample).any() else (reached_kw, middle_kw)
         )
     powers_kw = np.unique(
         [bid.volume_mw * 1000, *np.linspace(surest_kw, max(beyond_kw, surest_kw), _CURVE_POINTS).round()]
     )
-    curve = supply_curve(question, sizer.trial_count, powers_kw, outlook.assumptions.confidence)
+    curve = supply_curve(evaluator, sizer.trial_count, powers_kw, outlook.assumptions.confidence)
     extra_w = round(1000 * bid.direction.sign * (bid.volume_mw * 1000 or guaranteed_kw))
     return Explanation(
         min(guaranteed_kw, sold_kw),
         curve,
-        _kind_shares(simulator, question.targets, question.window, extra_w),
+        _kind_shares(simulator, evaluator.full_call(), evaluator.window, extra_w),
         _method_change(inputs.method),
     )
+
+
+def _faced(inputs: RunInputs, candidate: Obligation) -> list[Obligation]:
+    """The obligations that a bid was sized against."""
+    if (volumes_kw := inputs.faced_kw.get(candidate.key)) is not None:
+        return [replace(o, volume_kw=volumes_kw[o.key]) for o in inputs.standing if o.key in volumes_kw]
+    follows_up = candidate.both_ways and candidate.direction is Direction.DOWN
+    before = [
+        o
+        for o in inputs.planned
+        if o.start < candidate.start + follows_up * PERIOD and o.key != candidate.key
+    ]
+    return [*inputs.standing, *before]
 
 
 def _method_change(method: int) -> str | None:
@@ -84,7 +109,7 @@ def _method_change(method: int) -> str | None:
 
 def _kind_shares(simulator: Simulator, targets: Targets, window: range, extra_w: int) -> dict[str, float]:
     """Two runs on the same noise, with the power and without it, show which kinds moved."""
-    without = targets[:1, : window.stop].copy()
+    without = targets[:, : window.stop].copy()
     delivering = without.copy()
     delivering[:, window.start :] += extra_w
     before, after = (simulator.trace(run).consumed_by_group_kw for run in (without, delivering))

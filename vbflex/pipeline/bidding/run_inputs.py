@@ -12,7 +12,7 @@ from vbflex.fleet.snapshot import Fleet
 from vbflex.flexibility.obligations import Obligation
 from vbflex.flexibility.outlook import forecast_sites, forecast_suns
 from vbflex.pipeline.bidding.stored_inputs import METHOD, RunInputs, StoredForecast, StoredSun
-from vbflex.pipeline.book.standing import fixed_baselines_kw
+from vbflex.pipeline.book.commitments import held_baselines_kw
 from vbflex.pipeline.intake.sites import WorkspaceWeather
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.arrays import latest_snapshot
@@ -74,7 +74,7 @@ def gather_inputs(
         forecasts=[StoredForecast.of(forecast) for forecast in forecasts],
         assumptions=assumptions,
         seed=seed,
-        fixed_baselines_kw=fixed_baselines_kw(session, origin, now),
+        fixed_baselines_kw=held_baselines_kw(session, origin, closed_by=now),
         standing=standing,
         suns=[StoredSun.of(sun) for sun in suns],
         method=METHOD,

@@ -11,14 +11,16 @@ from vbflex.fleet.model import model_fleet
 from vbflex.fleet.snapshot import Fleet
 from vbflex.flexibility.obligations import Obligation
 from vbflex.flexibility.outlook import Outlook
-from vbflex.flexibility.sizing import Lapse
 from vbflex.markets.rules import MarketRules
 from vbflex.weather.forecast import Forecast
 from vbflex.weather.sun import SunForecast
 
 # What changed in the sizing with each new number of the method. Add to it whenever the same inputs may give
 # another guarantee.
-METHOD_CHANGES = {2: "no guarantee may exceed the energy that the devices' bands can hold"}
+METHOD_CHANGES = {
+    2: "no guarantee may exceed the energy that the devices' bands can hold",
+    3: "every trial now calls each of the other bids, and goes on past a failure",
+}
 METHOD = max(METHOD_CHANGES)
 
 
@@ -76,7 +78,7 @@ class RunInputs(BaseModel):
     rules: MarketRules | None = None
     share: float = 1.0
     planned: list[Obligation] = []  # the run's own bids, as its later periods had to treat them
-    lapses: list[Lapse] = []
+    faced_kw: dict[str, dict[str, float]] = {}  # in a check: by bid, the volumes that it was sized against
     suns: list[StoredSun] = []
     method: int = 1
 

@@ -5,72 +5,99 @@ from datetime import datetime
 from sqlmodel import Session
 
 from vbflex.markets.terms import Status
-from vbflex.pipeline.book.lifecycle import RefusedChangeError, move
+from vbflex.pipeline.book.lifecycle import RefusedChangeError, set_status
+from vbflex.pipeline.book.position import entry_of
 from vbflex.store.bids import activations_of
-from vbflex.store.tables import Activation, Bid
+from vbflex.store.tables import Activation, Bid, Message
 from vbflex.times import PERIOD, local_text
 
 
 def record_award(
     session: Session, bid: Bid, volume_mw: float, price: float | None, now: datetime, actor: str
 ) -> bool:
-    """A volume of zero means not awarded. Returns whether this was news."""
+    """A volume of zero means not awarded. A different answer corrects the last. Returns whether this was news."""
     _check_volume(bid, volume_mw)
     status = Status.AWARDED if volume_mw else Status.NOT_AWARDED
-    if bid.status is status:
-        if volume_mw != bid.awarded_mw and status is Status.AWARDED and bid.awarded_mw is not None:
-            raise RefusedChangeError(
-                f"Bid {bid.id} was already awarded {bid.awarded_mw:g} MW, not {volume_mw:g} MW."
-            )
-        news = (price is not None and bid.awarded_price is None) or bid.awarded_mw is None
-    else:
-        move(session, bid, status, now, actor, f"{volume_mw:g} MW awarded" if volume_mw else "not awarded")
-        news = True
-    if news:
-        bid.awarded_mw, bid.awarded_price = volume_mw, price
-    return news
-
-
-def record_refusal(session: Session, bid: Bid, reason: str, now: datetime, actor: str) -> bool:
-    if bid.status is Status.REFUSED:
+    price = bid.awarded_price if price is None and volume_mw else price
+    if (bid.status, bid.awarded_mw, bid.awarded_price) == (status, volume_mw, price):
         return False
-    move(session, bid, Status.REFUSED, now, actor, reason)
+    reason = _award_text(volume_mw, price)
+    if bid.awarded_mw is not None:
+        reason += f", in place of: {_award_text(bid.awarded_mw, bid.awarded_price)}"
+    _take_as_held(session, bid, status, now, actor, reason)
+    bid.awarded_mw, bid.awarded_price = volume_mw, price
     return True
 
 
 def record_activation(session: Session, bid: Bid, activation: Activation, actor: str) -> bool:
-    """An activation implies the award. Returns whether this was news."""
+    """It implies the award, and corrects one that starts at the same time. Returns whether this was news."""
     _check_volume(bid, activation.volume_mw)
-    if known := session.get(Activation, (bid.id, activation.start)):
-        if (known.end, known.volume_mw) != (activation.end, activation.volume_mw):
-            raise RefusedChangeError(
-                f"Bid {bid.id} already has a different activation that starts at the same time."
-            )
-        return False
-    latest_end = bid.start + (2 if bid.direct else 1) * PERIOD
+    latest_end, now = bid.start + (2 if bid.direct else 1) * PERIOD, activation.received_at
     if not bid.start <= activation.start < activation.end <= latest_end:
         raise RefusedChangeError(
             f"Bid {bid.id} can be activated from {local_text(bid.start)} to {local_text(latest_end)}, "
             f"not from {local_text(activation.start)} to {local_text(activation.end)}."
         )
-    if any(
-        other.start < activation.end and activation.start < other.end
-        for other in activations_of(session, [bid])[bid.id]
-    ):
+    others = {other.start: other for other in activations_of(session, [bid])[bid.id]}
+    known = others.pop(activation.start, None)
+    if any(other.start < activation.end and activation.start < other.end for other in others.values()):
         raise RefusedChangeError(f"Bid {bid.id} already has an activation that overlaps this one.")
-    if bid.status is not Status.AWARDED:
-        move(
-            session,
-            bid,
-            Status.AWARDED,
-            activation.received_at,
-            actor,
-            f"{activation.volume_mw:g} MW activated",
-        )
-        bid.awarded_mw = None
-    session.add(activation)
-    session.flush()
+    if known is None:
+        if bid.status is not Status.AWARDED:
+            _take_as_held(session, bid, Status.AWARDED, now, actor, f"{activation.volume_mw:g} MW activated")
+            bid.awarded_mw = None
+        session.add(activation)
+        session.flush()
+        return True
+    before = _activation_text(known)
+    known.end, known.volume_mw = activation.end, activation.volume_mw
+    known.price_eur_mwh = (
+        known.price_eur_mwh if activation.price_eur_mwh is None else activation.price_eur_mwh
+    )
+    if news := _activation_text(known) != before:
+        set_status(session, bid, bid.status, now, actor, f"{_activation_text(known)}, in place of: {before}")
+    return news
+
+
+def record_refusal(session: Session, message: Message, reason: str, now: datetime, actor: str) -> bool:
+    """Whatever the message was to replace or cancel stands again. Returns whether this was news."""
+    if message.refusal is not None:
+        return False
+    entry = entry_of(session, message.key)
+    bid, message.refusal = entry.bid_of(message), reason
+    if message.cancels:
+        reason = others = f"its cancellation was refused: {reason}"
+    else:
+        others = f"revision {bid.revision}, which was to replace it, was refused"
+    entry.show(session, bid, now, actor, reason, others)
     return True
+
+
+def _take_as_held(session: Session, bid: Bid, status: Status, now: datetime, actor: str, reason: str) -> None:
+    """An answer shows what the system operator holds, whatever we had sent or thought."""
+    entry = entry_of(session, bid.key)
+    if (other := entry.answered) and other is not bid and activations_of(session, [other])[other.id]:
+        raise RefusedChangeError(
+            f"Bid {other.id} has been activated, so {bid.id} cannot be the one that stands."
+        )
+    if entry.held() is not bid:
+        entry.add_message(session, bid, min(now, bid.gate))
+    next(message for message in reversed(entry.messages) if message.refusal is None).accepted = True
+    set_status(session, bid, status, now, actor, reason)
+    entry.show(session, bid, now, actor, reason, f"the system operator answered revision {bid.revision}")
+
+
+def _award_text(volume_mw: float, price: float | None) -> str:
+    at = "" if price is None else f" at {price:.12g} €"
+    return f"{volume_mw:.12g} MW awarded{at}" if volume_mw else "not awarded"
+
+
+def _activation_text(activation: Activation) -> str:
+    at = "" if activation.price_eur_mwh is None else f" at {activation.price_eur_mwh:.12g} €/MWh"
+    return (
+        f"{activation.volume_mw:.12g} MW activated from {local_text(activation.start)} "
+        f"to {local_text(activation.end)}{at}"
+    )
 
 
 def _check_volume(bid: Bid, volume_mw: float) -> None:

@@ -1,23 +1,38 @@
-"""Copies of bids as files. Unlike the outbox, an export sends nothing and changes no status."""
+"""Copies of bids and of the ledger as files. Unlike the outbox, an export sends nothing and changes no status."""
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from datetime import UTC, date, datetime
 
 from vbflex.errors import InputError
 from vbflex.markets.calendar import local_day
 from vbflex.markets.documents import EXTENSIONS, Offer, Party, offer_problems, render
+from vbflex.markets.documents.offers import fixed_point
 from vbflex.markets.documents.rendering import require_form
+from vbflex.markets.documents.spreadsheets import Row, csv_bytes, local_iso, xlsx_bytes
 from vbflex.markets.terms import Direction, Status
 from vbflex.pipeline.book.outbox import offer_of
+from vbflex.pipeline.book.records import ledger_record
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.bids import SENT, revisions, select_bids
+from vbflex.store.tables import LedgerEntry
 from vbflex.tables.problems import MAX_PROBLEMS, counted
 
 OFFERED = (Status.PROPOSED, Status.APPROVED, *SENT)
 EXPORTABLE = (*OFFERED, Status.WITHDRAWN)
 DEMO_PROVIDER = "DEMO-NOT-AN-EIC"
+
+_LEDGER_HEADER = (
+    "start",
+    "bid_id",
+    "kind",
+    "energy_mwh",
+    "cash_eur",
+    "provisional",
+    "synthetic",
+    "corrected",
+)
 
 
 def export_bids(
@@ -64,6 +79,24 @@ def export_bids(
     }
 
 
+def export_ledger(entries: Sequence[LedgerEntry], form: str, now: datetime) -> bytes:
+    """As `csv` or `xlsx`."""
+    rows: list[Row] = [_LEDGER_HEADER]
+    for entry in entries:
+        record = ledger_record(entry)
+        rows.append(
+            [
+                local_iso(entry.start),
+                entry.bid_id or "",
+                entry.kind,
+                fixed_point(entry.energy_mwh, 3),
+                fixed_point(entry.cash_eur, 2),
+                *("yes" if record[name] else "no" for name in ("provisional", "synthetic", "corrections")),
+            ]
+        )
+    return xlsx_bytes(rows, "ledger", "ledger", now) if form == "xlsx" else csv_bytes(rows)
+
+
 def _party(workspace: Workspace, form: str) -> Party:
     outbox = workspace.settings.outbox
     stand_in = DEMO_PROVIDER if form == "cim" and workspace.settings.simulation.enabled else None
@@ -83,7 +116,7 @@ def _newest_offers(
         newest = {bid.key: bid for bid in session.exec(select_bids(day, market, direction, statuses))}
         # An old cancellation would strike the revision that has been sent since, as they share an mRID.
         return [
-            offer_of(bid)
+            offer_of(bid, cancelled=bid.status is Status.WITHDRAWN)
             for bid in newest.values()
             if bid.status is not Status.WITHDRAWN
             or not any(other.status in SENT for other in revisions(session, bid.key))

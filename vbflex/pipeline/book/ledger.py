@@ -1,123 +1,151 @@
-"""Settles a period: capacity, energy, penalties and the imbalance of a rebound."""
+"""Settles a period under P.O. 14.4: capacity, assigned energy, the imbalance, and penalties."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from datetime import datetime
+from typing import NamedTuple
 
-from sqlmodel import Session, col, delete, select
+import numpy as np
+from sqlmodel import Session, col, select
 
+from vbflex.flexibility.obligations import called_kw
 from vbflex.flexibility.tracking import REBOUND_MIN
 from vbflex.markets import settlement
 from vbflex.markets.calendar import DAY, local_day, local_instant
-from vbflex.markets.prices.reading import SERIES
-from vbflex.markets.pricing import Costs
-from vbflex.markets.settlement import Cash
-from vbflex.markets.terms import Product, Status, bid_key
+from vbflex.markets.settlement import Assignment, Cash
+from vbflex.markets.terms import Product, Status
+from vbflex.pipeline.book.backing import backing_key, sold_mw
+from vbflex.pipeline.book.commitments import call_of
+from vbflex.pipeline.book.period_prices import PeriodPrices, Quote
+from vbflex.pipeline.book.position import entry_of
 from vbflex.pipeline.workspace.folder import Workspace
-from vbflex.store.bids import SENT, activations_between, activations_of, bids_starting, revisions
-from vbflex.store.series import load_prices
-from vbflex.store.tables import Bid, Delivery, LedgerEntry, Minute
-from vbflex.times import MINUTE, PERIOD
+from vbflex.store.bids import activations_between, bids_starting
+from vbflex.store.deliveries import ledger_between, stored_minutes
+from vbflex.store.tables import Activation, Bid, LedgerEntry, Minute
+from vbflex.times import MINUTE, PERIOD, PERIOD_MIN
 
-Entry = tuple[Bid | None, Cash, bool]  # the last says that a price was made up or assumed
-
-
-class _PeriodPrices:
-    def __init__(self, session: Session, costs: Costs, start: datetime) -> None:
-        self._rows = {
-            series: row for (series, _), row in load_prices(session, SERIES, start, start + PERIOD).items()
-        }
-        self.day_ahead = self.get("day_ahead", costs.day_ahead_eur_mwh)
-        self.surplus = self.get("imbalance_up", self.day_ahead[0] - costs.imbalance_spread_eur_mwh)
-        self.shortage = self.get("imbalance_down", self.day_ahead[0] + costs.imbalance_spread_eur_mwh)
-
-    def get(self, series: str, assumed: float, stated: float | None = None) -> tuple[float, bool]:
-        """The price that the system operator stated, or else the stored one, or else the assumed one."""
-        if stated is not None:
-            return stated, False
-        return (
-            (self._rows[series].value, self._rows[series].synthetic)
-            if series in self._rows
-            else (assumed, True)
-        )
+REBOUND = REBOUND_MIN * MINUTE
 
 
-def settle_period(session: Session, workspace: Workspace, start: datetime) -> None:
-    """Replace the period's ledger entries with what is now known."""
-    prices = _PeriodPrices(session, workspace.settings.costs, start)
-    awarded = bids_starting(session, start, start + PERIOD, (Status.AWARDED,))
-    entries = [
-        entry
-        for bid in awarded
-        for entry in (*_capacity(session, workspace, bid, prices), *_energy(session, bid, prices))
-    ]
-    session.exec(delete(LedgerEntry).where(col(LedgerEntry.start) == start))
-    for number, (bid, cash, made_up) in enumerate([*entries, *_rebound(session, start, prices)]):
-        synthetic = made_up or workspace.settings.simulation.enabled
-        session.add(
-            LedgerEntry(
-                id=f"{start:%Y%m%dT%H%MZ}-{number}",
-                start=start,
-                bid_id=bid.id if bid else None,
-                synthetic=synthetic,
-                **cash._asdict(),
-            )
-        )
+class _Line(NamedTuple):
+    bid_id: str | None
+    cash: Cash
+    quotes: Sequence[Quote]  # the prices that it rests on
+    unfinished: bool = False  # its rebound is not in yet
+
+
+def settle_period(
+    session: Session, workspace: Workspace, start: datetime, now: datetime, reason: str
+) -> None:
+    """Bring the period's entries in line with what is now known. An entry that changes keeps what it was, and why."""
+    prices = PeriodPrices(session, workspace.settings.costs, start)
+    lines = defaultdict(list)
+    for line in (*_capacity(session, workspace, start, prices), *_energy(session, workspace, start, prices)):
+        lines[line.cash.kind, line.bid_id].append(line)
+    stored = ledger_between(session, start, start + PERIOD)
+    count = len(stored)
+    for entry in stored:
+        own = lines.pop((entry.kind, entry.bid_id), [])
+        before = {"energy_mwh": entry.energy_mwh, "cash_eur": entry.cash_eur}
+        _fill(entry, own, workspace)
+        if before != {"energy_mwh": entry.energy_mwh, "cash_eur": entry.cash_eur}:
+            entry.corrections = [*entry.corrections, {"at": now.isoformat(), "reason": reason} | before]
+    for number, ((kind, bid_id), own) in enumerate(lines.items(), start=count):
+        entry = LedgerEntry(id=f"{start:%Y%m%dT%H%MZ}-{number}", start=start, bid_id=bid_id, kind=kind)
+        _fill(entry, own, workspace)
+        if stored:
+            entry.corrections = [
+                {"at": now.isoformat(), "reason": reason, "energy_mwh": 0.0, "cash_eur": 0.0}
+            ]
+        session.add(entry)
     session.flush()
 
 
-def _capacity(session: Session, workspace: Workspace, bid: Bid, prices: _PeriodPrices) -> Iterator[Entry]:
-    if bid.product is not Product.CAPACITY:
+def settle_again(
+    session: Session, workspace: Workspace, first: datetime, last: datetime, now: datetime, reason: str
+) -> None:
+    """The periods from `first` to `last` that have been settled before."""
+    settled = select(LedgerEntry.start).where(col(LedgerEntry.start).between(first, last)).distinct()
+    for start in sorted(session.exec(settled)):
+        settle_period(session, workspace, start, now, reason)
+
+
+def settle_older_format(workspace: Workspace, now: datetime) -> None:
+    """Entries of format 0002 left a shortfall unpaid and out of the imbalance, and gave all rows the first price."""
+    with workspace.database.reading() as session:
+        starts = session.exec(select(LedgerEntry.start).where(col(LedgerEntry.provisional).is_(None))).all()
+    for start in sorted(set(starts)):
+        with workspace.database.writing() as session:
+            settle_period(session, workspace, start, now, "an upgrade of vbflex settled it again")
+
+
+def _fill(entry: LedgerEntry, lines: Sequence[_Line], workspace: Workspace) -> None:
+    quotes = [quote for line in lines for quote in line.quotes]
+    entry.energy_mwh = round(sum(line.cash.energy_mwh for line in lines), 3) + 0.0
+    entry.cash_eur = round(sum(line.cash.cash_eur for line in lines), 2) + 0.0
+    entry.synthetic = workspace.settings.simulation.enabled or any(quote.made_up for quote in quotes)
+    entry.provisional = any(quote.awaited for quote in quotes) or any(line.unfinished for line in lines)
+
+
+def _capacity(
+    session: Session, workspace: Workspace, start: datetime, prices: PeriodPrices
+) -> Iterator[_Line]:
+    per_hour = workspace.settings.costs.capacity_price_per_hour
+    for bid in bids_starting(session, start, start + PERIOD, (Status.AWARDED,)):
+        if bid.product is not Product.CAPACITY:
+            continue
+        price = prices.quote(f"{bid.market}_capacity_{bid.direction}", bid.price, bid.awarded_price)
+        yield _Line(bid.id, settlement.capacity_cash(sold_mw(bid), price.eur, per_hour), [price])
+        rules = workspace.rules.get(bid.market)
+        if rules is None or rules.energy_first_due is None:
+            continue
+        backing, due = (
+            entry_of(session, backing_key(bid)),
+            local_instant(local_day(start) - DAY, rules.energy_first_due),
+        )
+        first_mw, last_mw = (
+            max(sold_mw(bid) - (held.volume_mw if held else 0.0), 0.0)
+            for held in (backing.held(due), backing.held())
+        )
+        if first_mw or last_mw:
+            yield _Line(bid.id, settlement.backing_penalty(first_mw, last_mw, price.eur, per_hour), [price])
+
+
+def _energy(session: Session, workspace: Workspace, start: datetime, prices: PeriodPrices) -> Iterator[_Line]:
+    """All assigned energy is paid. What the fleet consumed beyond that and its baseline is an imbalance."""
+    end = start + PERIOD
+    if not (recent := activations_between(session, start - REBOUND, end)):
         return
-    sold_mw = bid.volume_mw if bid.awarded_mw is None else bid.awarded_mw
-    per_hour, first_due = (
-        workspace.settings.costs.capacity_price_per_hour,
-        workspace.rules[bid.market].energy_first_due,
-    )
-    price, made_up = prices.get(f"{bid.market}_capacity_{bid.direction}", bid.price, bid.awarded_price)
-    yield bid, settlement.capacity_cash(sold_mw, price, per_hour), made_up
-    if first_due is not None:
-        backing = revisions(session, bid_key(bid.market, Product.ENERGY, bid.start, bid.direction))
-        due = local_instant(local_day(bid.start) - DAY, first_due)
-        in_time_mw = [0.0, *(b.volume_mw for b in backing if b.submitted_at and b.submitted_at <= due)][-1]
-        at_gate_mw = sum(b.volume_mw for b in backing if b.status in SENT)
-        if min(in_time_mw, at_gate_mw) < sold_mw:
-            yield (
-                bid,
-                settlement.backing_penalty(
-                    max(sold_mw - in_time_mw, 0), max(sold_mw - at_gate_mw, 0), price, per_hour
-                ),
-                made_up,
-            )
-
-
-def _energy(session: Session, bid: Bid, prices: _PeriodPrices) -> Iterator[Entry]:
-    if (delivery := session.get(Delivery, bid.id)) is None:
+    minutes = stored_minutes(session, start, end)
+    calls = [(bid.direction, call_of(activation)) for activation, bid in recent]
+    asked_kw = np.nansum(called_kw(calls, start, PERIOD_MIN))
+    # The fleet has been followed through this period, under the activations as they are now known.
+    followed = bool(minutes) and abs(sum(minute.request_kw or 0.0 for minute in minutes) - asked_kw) < 0.1
+    last_minute = max(activation.end for activation, _ in recent) + REBOUND - MINUTE
+    unfinished = not followed or session.get(Minute, last_minute) is None
+    assigned, quotes = {}, []
+    for bid in {bid.id: bid for activation, bid in recent if activation.end > start}.values():
+        rows = [activation for activation, other in recent if other is bid and activation.end > start]
+        own = [prices.of_activation(bid, activation) for activation in rows]
+        energies_mwh = [_assigned_mwh(bid, activation, start) for activation in rows]
+        rules = workspace.rules.get(bid.market)
+        assigned[bid.id] = Assignment.of(energies_mwh, [q.eur for q in own], bool(rules and rules.both_ways))
+        quotes += own
+        yield _Line(bid.id, settlement.energy_cash(assigned[bid.id]), own, unfinished)
+    if not followed:
         return
-    activations, is_energy = activations_of(session, [bid])[bid.id], bid.product is Product.ENERGY
-    stated = next(
-        (a.price_eur_mwh for a in activations if a.price_eur_mwh is not None),
-        bid.awarded_price if is_energy else None,
-    )
-    price, made_up = prices.get(
-        f"{bid.market}_energy_{bid.direction}", bid.price if is_energy else prices.day_ahead[0], stated
-    )
-    for cash in settlement.activation_cash(
-        bid.direction,
-        delivery.requested_kwh,
-        delivery.energy_kwh,
-        delivery.delivered,
-        price,
-        prices.day_ahead[0],
-    ):
-        yield bid, cash, made_up or (cash.kind == "penalty" and prices.day_ahead[1])
+    metered_mwh = -sum(minute.deviation_kw for minute in minutes) / 60_000
+    imbalance_mwh = metered_mwh - sum(one.energy_mwh for one in assigned.values())
+    cash = settlement.imbalance_cash(-imbalance_mwh, prices.surplus.eur, prices.shortage.eur)
+    if cash.energy_mwh:
+        yield _Line(None, cash, [prices.surplus if cash.energy_mwh > 0 else prices.shortage], unfinished)
+    penalty = settlement.shortfall_penalty(list(assigned.values()), imbalance_mwh, prices.day_ahead.eur)
+    if penalty.cash_eur:
+        short = [name for name, one in assigned.items() if one.energy_mwh * imbalance_mwh < 0]
+        rates = quotes if imbalance_mwh < 0 else [prices.day_ahead]
+        yield _Line(short[0] if len(short) == 1 else None, penalty, rates, unfinished)
 
 
-def _rebound(session: Session, start: datetime, prices: _PeriodPrices) -> Iterator[Entry]:
-    if not activations_between(session, start - REBOUND_MIN * MINUTE, start + PERIOD):
-        return
-    unmanaged = select(Minute.deviation_kw).where(
-        Minute.time >= start, Minute.time < start + PERIOD, col(Minute.request_kw).is_(None)
-    )
-    if deviations_kw := session.exec(unmanaged).all():
-        cash = settlement.imbalance_cash(sum(deviations_kw) / 60_000, prices.surplus[0], prices.shortage[0])
-        yield None, cash, (prices.surplus if cash.energy_mwh > 0 else prices.shortage)[1]
+def _assigned_mwh(bid: Bid, activation: Activation, start: datetime) -> float:
+    """Within one period, and positive for up."""
+    return -float(np.nansum(called_kw([(bid.direction, call_of(activation))], start, PERIOD_MIN))) / 60_000

@@ -104,6 +104,8 @@ class PriceList:
             links=list(candidate.links),
             explanation=explanation,
             operator_terms=edits,
+            # A daily run plans the day anew. An intraday run may only have seen a poor snapshot.
+            planned_mw=previous.planned_mw if previous and not deadline.daily else 0.0,
             run_id=run_id,
             created_at=now,
         )

@@ -1,10 +1,10 @@
-"""Bids and deliveries as the command line and the API report them. These field names are public."""
+"""Bids, deliveries and ledger entries as the command line and the API report them. These field names are public."""
 
 from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
 
-from vbflex.store.tables import Audit, Bid, BiddingRun, Delivery
+from vbflex.store.tables import Audit, Bid, BiddingRun, Delivery, LedgerEntry
 from vbflex.times import local_text
 
 _BID_FIELDS = (
@@ -12,6 +12,7 @@ _BID_FIELDS = (
     "shortfall_kw", "baseline_kw", "price", "divisible", "direct", "links", "status", "reason", "gate",
     "first_due", "created_at", "submitted_at", "awarded_mw", "awarded_price", "version",
 )  # fmt: skip
+_LEDGER_FIELDS = ("id", "start", "bid_id", "kind", "energy_mwh", "cash_eur")
 
 
 def bid_record(bid: Bid) -> dict[str, Any]:
@@ -39,6 +40,15 @@ def bid_details(bid: Bid, run: BiddingRun, trail: Sequence[Audit]) -> dict[str, 
 def delivery_record(delivery: Delivery, bid: Bid) -> dict[str, Any]:
     fields = {name: getattr(delivery, name) for name in Delivery.model_fields}
     return fields | {"market": bid.market, "direction": bid.direction}
+
+
+def ledger_record(entry: LedgerEntry) -> dict[str, Any]:
+    corrections = [change | {"at": datetime.fromisoformat(change["at"])} for change in entry.corrections]
+    return {name: getattr(entry, name) for name in _LEDGER_FIELDS} | {
+        "provisional": entry.provisional is not False,
+        "synthetic": entry.synthetic,
+        "corrections": corrections,
+    }
 
 
 def why_this_size(bid: Bid) -> str:

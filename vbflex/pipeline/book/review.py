@@ -1,18 +1,25 @@
 """What an operator can do to a bid. The command line, the API and the console all come through here."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any
 
 from sqlmodel import Session
 
 from vbflex.markets.pricing import margin
 from vbflex.markets.rules import MarketRules
 from vbflex.markets.terms import Product, Status
-from vbflex.pipeline.book.lifecycle import ConflictError, RefusedChangeError, add_revision, move
-from vbflex.pipeline.book.outbox import dispatching
+from vbflex.pipeline.book.lifecycle import (
+    ConflictError,
+    RefusedChangeError,
+    add_revision,
+    revised,
+    set_status,
+)
+from vbflex.pipeline.book.position import entry_of
+from vbflex.pipeline.book.sending import Book, open_book
+from vbflex.pipeline.workspace.clock import Clock
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.bids import UNSENT, audit_trail, find_bid, revisions
 from vbflex.store.tables import Bid
@@ -26,7 +33,7 @@ class Act:
     """Who acts, when and why."""
 
     actor: str
-    now: datetime
+    clock: Clock
     reason: str = ""
 
     def __post_init__(self) -> None:
@@ -36,15 +43,15 @@ class Act:
 
 def decide(workspace: Workspace, seen: Mapping[str, int | None], decision: Status, act: Act) -> list[Bid]:
     """Approve or reject bids: all of them, or none. `seen` gives the version that the operator saw of each."""
-    with workspace.database.writing() as session:
-        bids = [_changeable(session, name, version, act.now) for name, version in seen.items()]
+    with open_book(workspace, act.clock) as book:
+        bids = [_changeable(book.session, name, version, book.now) for name, version in seen.items()]
         for bid in bids:
             if bid.status is Status.SUBMITTED:
                 raise RefusedChangeError(f"Bid {bid.id} has been sent. To take it back, withdraw it.")
-            if bid.status is not decision:
-                move(session, bid, decision, act.now, act.actor, act.reason)
-                bid.decision = decision.value
-        return bids
+            if bid.status not in UNSENT:
+                raise RefusedChangeError(f"Bid {bid.id} is {bid.status}, so it cannot become {decision}.")
+            _record_decision(book, bid, decision, act.actor, act.reason)
+    return _as_stored(workspace, bids)
 
 
 def edit(
@@ -58,58 +65,51 @@ def edit(
     divisible: bool | None = None,
 ) -> Bid:
     """Change a bid's terms, as a new revision. Later revisions keep the change, a volume as their upper limit."""
-    with workspace.database.writing() as session:
-        bid = _changeable(session, name, version, act.now)
-        _require_latest(session, bid)
+    with open_book(workspace, act.clock) as book:
+        bid = _changeable(book.session, name, version, book.now)
+        _require_latest(book.session, bid)
         if bid.status not in (*UNSENT, Status.SUBMITTED, Status.REFUSED):
             raise RefusedChangeError(f"Bid {bid.id} is {bid.status}, so it cannot be edited.")
         asked = {"price": price, "volume_mw": volume_mw, "divisible": divisible}
         changes = {
             term: value for term, value in asked.items() if value is not None and value != getattr(bid, term)
         }
-        if not changes:
-            return bid
-        fresh: dict[str, Any] = {
-            "created_at": act.now,
-            "submitted_at": None,
-            "version": 1,
-            "operator_terms": bid.operator_terms | changes,
-        }
-        revised = Bid.model_validate(bid, update=changes | fresh)
-        _check_terms(revised, bid, workspace.rules[bid.market])
-        said = ", ".join(f"{term} {getattr(bid, term)} to {value}" for term, value in changes.items())
-        bid.version += 1
-        return add_revision(session, revised, act.actor, f"{said}: {act.reason}" if act.reason else said)
+        if changes:
+            edited = revised(bid, book.now, **changes, operator_terms=bid.operator_terms | changes)
+            _check_terms(edited, bid, workspace.rules[bid.market])
+            said = ", ".join(f"{term} {getattr(bid, term)} to {value}" for term, value in changes.items())
+            bid.version += 1
+            bid = add_revision(
+                book.session, edited, act.actor, f"{said}: {act.reason}" if act.reason else said
+            )
+    return _as_stored(workspace, [bid])[0]
 
 
 def send_now(workspace: Workspace, name: str, version: int | None, act: Act) -> Bid:
     """Approve a bid and put it in the outbox, without waiting for the submit step."""
-    with dispatching(workspace, act.now) as dispatcher:
-        bid = _changeable(dispatcher.session, name, version, act.now)
-        if bid.status is Status.PROPOSED:
-            move(dispatcher.session, bid, Status.APPROVED, act.now, act.actor, act.reason)
-            bid.decision = Status.APPROVED.value
-        dispatcher.send(bid, act.actor, act.reason or "sent at once")
-        return bid
+    with open_book(workspace, act.clock) as book:
+        bid = _changeable(book.session, name, version, book.now)
+        if bid.status not in (Status.PROPOSED, Status.APPROVED):
+            raise RefusedChangeError(f"Bid {bid.id} is {bid.status}, so it cannot be sent.")
+        _record_decision(book, bid, Status.APPROVED, act.actor, act.reason)
+        book.offer(entry_of(book.session, bid.key), act.actor, act.reason or "sent at once")
+    return _confirmed(workspace, bid)
 
 
 def withdraw(workspace: Workspace, name: str, version: int | None, act: Act) -> Bid:
     """Cancel a submitted bid. It counts as a rejection, so no later revision is sent unasked."""
-    with dispatching(workspace, act.now) as dispatcher:
-        bid = _changeable(dispatcher.session, name, version, act.now)
-        dispatcher.cancel(bid, act.actor, act.reason)
-        for revision in revisions(dispatcher.session, bid.key)[bid.revision - 1 :]:
-            revision.decision = Status.REJECTED.value
-            if revision.status in (Status.PROPOSED, Status.APPROVED):
-                move(
-                    dispatcher.session,
-                    revision,
-                    Status.REJECTED,
-                    act.now,
-                    act.actor,
-                    f"revision {bid.revision} was withdrawn",
-                )
-        return bid
+    with open_book(workspace, act.clock) as book:
+        bid = _changeable(book.session, name, version, book.now)
+        if bid.status is not Status.SUBMITTED:
+            raise RefusedChangeError(f"Bid {bid.id} is {bid.status}, so it cannot become withdrawn.")
+        entry = entry_of(book.session, bid.key)
+        book.cancel(entry, act.actor, act.reason)
+        if entry.latest.status in UNSENT:
+            why = f"revision {bid.revision} was withdrawn"
+            _record_decision(book, entry.latest, Status.REJECTED, act.actor, why)
+        for revision in entry.revisions:
+            revision.decision, revision.approved_mw = Status.REJECTED.value, None
+    return _confirmed(workspace, bid)
 
 
 def price_warning(bid: Bid) -> str | None:
@@ -121,6 +121,26 @@ def price_warning(bid: Bid) -> str | None:
         f"At {bid.price:.2f} {unit} this bid is expected to lose money; "
         f"it breaks even at {bid.break_even_price:.2f}."
     )
+
+
+def _record_decision(book: Book, bid: Bid, decision: Status, actor: str, reason: str) -> None:
+    if bid.status is not decision:
+        set_status(book.session, bid, decision, book.now, actor, reason)
+        bid.decision, bid.approved_mw = decision.value, bid.volume_mw if decision is Status.APPROVED else None
+
+
+def _as_stored(workspace: Workspace, bids: Sequence[Bid]) -> list[Bid]:
+    """What was sent is undone if a gate closes before its document is out."""
+    with workspace.database.reading() as session:
+        return [session.get_one(Bid, bid.id) for bid in bids]
+
+
+def _confirmed(workspace: Workspace, bid: Bid) -> Bid:
+    if (stored := _as_stored(workspace, [bid])[0]).status is not bid.status:
+        raise RefusedChangeError(
+            f"A gate closed before the document was in the outbox, so bid {bid.id} is {stored.status}."
+        )
+    return stored
 
 
 def _changeable(session: Session, name: str, version: int | None, now: datetime) -> Bid:
@@ -144,11 +164,11 @@ def _require_latest(session: Session, bid: Bid) -> None:
         raise ConflictError(f"Bid {bid.id} has a newer revision, {latest.id}. Edit that one.")
 
 
-def _check_terms(revised: Bid, original: Bid, rules: MarketRules) -> None:
-    volume_mw, price = revised.volume_mw, revised.price
-    if not math.isfinite(volume_mw) or round(volume_mw * 1000, 3) > revised.guaranteed_kw:
+def _check_terms(edited: Bid, original: Bid, rules: MarketRules) -> None:
+    volume_mw, price = edited.volume_mw, edited.price
+    if not math.isfinite(volume_mw) or round(volume_mw * 1000, 3) > edited.guaranteed_kw:
         raise RefusedChangeError(
-            f"{volume_mw:g} MW is more than the {revised.guaranteed_kw:,.0f} kW that the fleet can guarantee."
+            f"{volume_mw:g} MW is more than the {edited.guaranteed_kw:,.0f} kW that the fleet can guarantee."
         )
     if volume_mw > original.volume_mw:
         raise RefusedChangeError(
@@ -164,5 +184,5 @@ def _check_terms(revised: Bid, original: Bid, rules: MarketRules) -> None:
         raise RefusedChangeError(
             f"A price is in whole cents, within ±{rules.price_limit_eur:,.0f} €; {price:g} is not."
         )
-    if not revised.divisible and not rules.indivisible_bids:
+    if not edited.divisible and not rules.indivisible_bids:
         raise RefusedChangeError(f"{rules.title} takes only divisible bids.")

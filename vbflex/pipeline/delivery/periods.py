@@ -12,12 +12,12 @@ from vbflex.fleet.model import model_fleet
 from vbflex.fleet.snapshot import Fleet
 from vbflex.flexibility.obligations import called_kw
 from vbflex.flexibility.outlook import expected_power_kw, site_surroundings
-from vbflex.flexibility.tracking import REBOUND_MIN, real_fleet, track
+from vbflex.flexibility.tracking import real_fleet, track
 from vbflex.markets.terms import Product, Status
-from vbflex.pipeline.book.ledger import settle_period
-from vbflex.pipeline.book.standing import call_of, period_baseline_kw
+from vbflex.pipeline.book.commitments import call_of, period_baseline_kw
+from vbflex.pipeline.book.ledger import REBOUND, settle_again, settle_period
 from vbflex.pipeline.intake.sites import gather_weather
-from vbflex.pipeline.workspace.alerts import clear_alert, raise_alert
+from vbflex.pipeline.workspace.alerts import keep_alerts, raise_alert
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.arrays import latest_snapshot, load_fleet
 from vbflex.store.bids import activations_between, activations_of
@@ -93,13 +93,23 @@ def close_period(session: Session, workspace: Workspace, start: datetime, now: d
         and (delivery := _summarise(session, ended[bid_id], activations))
     ]
     session.flush()
-    for period in sorted({start, *(floor_time(delivery.start, PERIOD) for delivery in deliveries)}):
-        settle_period(session, workspace, period)
-    if failed := [delivery for delivery in deliveries if not delivery.delivered]:
-        message = f"Bid {failed[0].bid_id} was not delivered: the error reached {failed[0].max_abs_error_kw:,.0f} kW."
-        raise_alert(session, "failed_delivery", message, now)
-    elif deliveries:
-        clear_alert(session, "failed_delivery", now)
+    # The entries of an activation and of its rebound stay provisional until that rebound is in.
+    over = [
+        activation.start
+        for activation, _ in activations_between(session, start - REBOUND, start + PERIOD - REBOUND)
+        if activation.end <= start + PERIOD - REBOUND
+    ]
+    first = floor_time(min([start, *over, *(delivery.start for delivery in deliveries)]), PERIOD)
+    if first < start:
+        settle_again(session, workspace, first, start - PERIOD, now, "the delivery was simulated again")
+    settle_period(session, workspace, start, now, "the delivery was simulated again")
+    failed = {
+        done.bid_id: f"Bid {done.bid_id} was not delivered: the error reached {done.max_abs_error_kw:,.0f} kW."
+        for done in deliveries
+        if not done.delivered
+    }
+    if deliveries:
+        keep_alerts(session, "failed_delivery", failed, now)
     return deliveries
 
 
@@ -149,8 +159,9 @@ def _open_periods(session: Session, since: datetime, now: datetime) -> dict[date
         requested_kwh = sum(sum(call_of(activation).power_kw) for activation in calls) / 60
         done = bid_id in summarised and abs(summarised[bid_id].requested_kwh - requested_kwh) < 0.001
         period = floor_time(calls[0].start, PERIOD)
-        while period < calls[-1].end + REBOUND_MIN * MINUTE and period + PERIOD <= now:
-            if period >= since and (period not in traced or (not done and period < calls[-1].end)):
+        stale = bid_id in summarised and not done  # a corrected activation has another rebound too
+        while period < calls[-1].end + REBOUND and period + PERIOD <= now:
+            if period >= since and (stale or period not in traced or (not done and period < calls[-1].end)):
                 periods[period] = True
             period += PERIOD
     return periods

@@ -4,8 +4,6 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from pathlib import Path
 
-from sqlmodel import col, select
-
 from vbflex.errors import InputError, ServiceError
 from vbflex.fleet.model import site_numbers
 from vbflex.fleet.reading import read_fleet
@@ -14,13 +12,15 @@ from vbflex.fleet.snapshot import Fleet
 from vbflex.markets.calendar import DAY, local_day
 from vbflex.markets.prices.esios import fetch_prices
 from vbflex.markets.prices.reading import SERIES, Prices, read_prices
-from vbflex.pipeline.book.ledger import settle_period
+from vbflex.pipeline.book.ledger import settle_again
+from vbflex.pipeline.book.sending import open_book
 from vbflex.pipeline.intake.history import with_history
 from vbflex.pipeline.workspace.alerts import report
+from vbflex.pipeline.workspace.clock import Clock
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.arrays import registered_fleet, save_registration, save_snapshot
 from vbflex.store.series import save_observations, save_prices
-from vbflex.store.tables import LedgerEntry, Snapshot
+from vbflex.store.tables import Snapshot
 from vbflex.tables import Source, Upload
 from vbflex.times import local_text
 from vbflex.weather.reading import read_observations
@@ -37,10 +37,10 @@ class Imported:
 
 
 def import_snapshot(
-    workspace: Workspace, source: Source, now: datetime, arrived_at: datetime | None = None
+    workspace: Workspace, source: Source, clock: Clock, arrived_at: datetime | None = None
 ) -> Snapshot:
     """`arrived_at` is for a file that had to wait: without `measured_at`, it is as old as its arrival."""
-    zone = workspace.settings.timezone
+    zone, now = workspace.settings.timezone, clock()
     with workspace.database.reading() as session:
         registered = registered_fleet(session)
     if registered is None:
@@ -50,8 +50,8 @@ def import_snapshot(
     site_numbers(fleet, workspace.settings.site_names)
     with workspace.database.reading() as session:
         fleet = with_history(session, workspace, fleet, fleet.measured_at or arrived_at or now)
-    with workspace.database.writing() as session:
-        return save_snapshot(session, fleet, _name(source), arrived_at or now)
+    with open_book(workspace, clock) as book:
+        return save_snapshot(book.session, fleet, _name(source), arrived_at or now)
 
 
 def register_fleet(workspace: Workspace, source: Source, now: datetime) -> Fleet:
@@ -85,11 +85,11 @@ def import_observations(workspace: Workspace, source: Source, now: datetime) -> 
     return Imported(sum(len(series.epoch_s) for series in found.values()), tuple(warnings))
 
 
-def import_prices(workspace: Workspace, source: Source, series: str | None = None) -> Imported:
-    return _store_prices(workspace, read_prices(source, series=series, zone=workspace.settings.timezone))
+def import_prices(workspace: Workspace, source: Source, now: datetime, series: str | None = None) -> Imported:
+    return _store_prices(workspace, read_prices(source, series=series, zone=workspace.settings.timezone), now)
 
 
-def fetch_snapshot(workspace: Workspace, now: datetime) -> Snapshot | None:
+def fetch_snapshot(workspace: Workspace, clock: Clock) -> Snapshot | None:
     """Fetch the configured URL. If that fails, the last snapshot serves for as long as it is fresh."""
     url, token = workspace.settings.fleet.url, workspace.secrets.fleet_token
     if not url:
@@ -106,11 +106,11 @@ def fetch_snapshot(workspace: Workspace, now: datetime) -> Snapshot | None:
             secrets=secrets,
             max_bytes=_MAX_SNAPSHOT_BYTES,
         )
-        snapshot = import_snapshot(workspace, Upload("fleet.url", content), now)
+        snapshot = import_snapshot(workspace, Upload("fleet.url", content), clock)
     except (ServiceError, InputError) as error:
-        report(workspace, "service_down", str(error), now, subject="fleet")
+        report(workspace, "service_down", str(error), clock(), subject="fleet")
         return None
-    report(workspace, "service_down", None, now, subject="fleet")
+    report(workspace, "service_down", None, clock(), subject="fleet")
     return snapshot
 
 
@@ -128,6 +128,7 @@ def fetch_market_prices(workspace: Workspace, now: datetime, settling: bool) -> 
             _store_prices(
                 workspace,
                 fetch_prices(series, day, api_key=token.get_secret_value(), cache_dir=cache, url=url),
+                now,
             )
         except (ServiceError, InputError) as error:
             problem = str(error)
@@ -135,19 +136,15 @@ def fetch_market_prices(workspace: Workspace, now: datetime, settling: bool) -> 
     report(workspace, "service_down", problem, now, subject="esios")
 
 
-def _store_prices(workspace: Workspace, prices: Prices) -> Imported:
-    """Periods that were settled on assumed prices are settled again."""
+def _store_prices(workspace: Workspace, prices: Prices, now: datetime) -> Imported:
+    """The periods that they belong to are settled again."""
     starts = [start for values in prices.values.values() for start in values]
     with workspace.database.writing() as session:
         rows = save_prices(session, prices)
         if starts:
-            settled = (
-                select(LedgerEntry.start)
-                .where(col(LedgerEntry.start).between(min(starts), max(starts)))
-                .distinct()
+            settle_again(
+                session, workspace, min(starts), max(starts), now, f"prices came from {prices.source}"
             )
-            for start in session.exec(settled).all():
-                settle_period(session, workspace, start)
     return Imported(rows, prices.warnings)
 
 

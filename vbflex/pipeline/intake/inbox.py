@@ -21,6 +21,7 @@ from vbflex.markets.prices.reading import SERIES
 from vbflex.pipeline.book.results import import_results
 from vbflex.pipeline.intake.imports import import_observations, import_prices, import_snapshot
 from vbflex.pipeline.workspace.alerts import report
+from vbflex.pipeline.workspace.clock import Clock
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.tables import Intake
 from vbflex.tables import Column, Upload
@@ -48,26 +49,28 @@ class Arrival:
     detail: str = ""
 
 
-def take_in(workspace: Workspace, now: datetime) -> list[Arrival]:
+def take_in(workspace: Workspace, clock: Clock) -> list[Arrival]:
     """Import each finished file, oldest first, and move it to `done/`, or with its reason to `rejected/`."""
     arrivals: list[Arrival] = []
     with workspace.exclusive("importing"):
         for path, seen in _finished_files(workspace.folder("inbox")):
             # Of two snapshots that state no time, the later one must be the newer.
             order = timedelta(microseconds=sum(arrival.outcome == "snapshot" for arrival in arrivals))
-            if arrival := _take(workspace, path, seen, now + order):
+            if arrival := _take(workspace, path, seen, clock, order):
                 arrivals.append(arrival)
     return arrivals
 
 
-def _take(workspace: Workspace, path: Path, seen: os.stat_result, now: datetime) -> Arrival | None:
+def _take(
+    workspace: Workspace, path: Path, seen: os.stat_result, clock: Clock, order: timedelta
+) -> Arrival | None:
     name, line_based = path.name.encode(errors="replace").decode(), path.suffix.lower() in _LINE_BASED
-    may_grow = _age_s(seen) < _PATIENCE_S
+    may_grow, now = _age_s(seen) < _PATIENCE_S, clock()
     try:
         upload = Upload(name, load(path).content)
         if not _unchanged(path, seen) or (may_grow and line_based and not _ends_a_line(upload.content)):
             return None
-        arrival = _import_once(workspace, upload, now, _arrival_time(seen, now))
+        arrival = _import_once(workspace, upload, clock, _arrival_time(seen, now + order))
     except InputError as error:
         if may_grow and not (line_based and seen.st_size):
             return None
@@ -96,34 +99,34 @@ def _file_away(
         path.replace(target)
 
 
-def _import_once(workspace: Workspace, upload: Upload, now: datetime, arrived_at: datetime) -> Arrival:
+def _import_once(workspace: Workspace, upload: Upload, clock: Clock, arrived_at: datetime) -> Arrival:
     digest = hashlib.sha256(upload.content).hexdigest()
     with workspace.database.reading() as session:
         if session.get(Intake, digest):
             return Arrival(upload.name, "repeated")
-    arrival = _import(workspace, upload, now, arrived_at)
+    arrival = _import(workspace, upload, clock, arrived_at)
     with workspace.database.writing() as session:
-        session.add(Intake(digest=digest, name=upload.name, received_at=now))
+        session.add(Intake(digest=digest, name=upload.name, received_at=clock()))
     return arrival
 
 
-def _import(workspace: Workspace, upload: Upload, now: datetime, arrived_at: datetime) -> Arrival:
+def _import(workspace: Workspace, upload: Upload, clock: Clock, arrived_at: datetime) -> Arrival:
     if looks_like_results(upload):
-        unknown = import_results(workspace, upload, now, f"inbox/{upload.name}").unknown
+        unknown = import_results(workspace, upload, clock, f"inbox/{upload.name}").unknown
         return Arrival(upload.name, "results", f"unknown ids: {', '.join(unknown)}" if unknown else "")
     identity = [column for column in FLEET_COLUMNS if column.required]
     temperature = [column for column in WEATHER_COLUMNS if column.name == "temp_air_c"]
     header = open_sheet(upload, (*FLEET_COLUMNS, *WEATHER_COLUMNS, *_PRICE_COLUMNS)).header
     priced = Headers(_PRICE_COLUMNS).score(header)
     if Headers(identity).score(header) > priced:
-        snapshot = import_snapshot(workspace, upload, now, arrived_at)
+        snapshot = import_snapshot(workspace, upload, clock, arrived_at)
         return Arrival(upload.name, "snapshot", " ".join(snapshot.warnings))
     if Headers(temperature).score(header):
         return Arrival(
-            upload.name, "observations", " ".join(import_observations(workspace, upload, now).warnings)
+            upload.name, "observations", " ".join(import_observations(workspace, upload, clock()).warnings)
         )
     if priced:
-        return Arrival(upload.name, "prices", " ".join(import_prices(workspace, upload).warnings))
+        return Arrival(upload.name, "prices", " ".join(import_prices(workspace, upload, clock()).warnings))
     raise InputError(
         f"{upload.name}: its header is not that of a snapshot (device_id, kind), of observations "
         "(time, temp_air_c), of results (bid_id, outcome) or of prices (time, series, price)."

@@ -8,9 +8,11 @@ from vbflex.markets.calendar import DAY, Deadline, daily_deadlines, deadlines_be
 from vbflex.pipeline.bidding.drift import check_drift
 from vbflex.pipeline.bidding.recheck import recheck_standing
 from vbflex.pipeline.bidding.runs import run_bidding
-from vbflex.pipeline.book.submission import submit
+from vbflex.pipeline.book.ledger import settle_older_format
+from vbflex.pipeline.book.sending import submit
 from vbflex.pipeline.delivery.periods import deliver_measured
 from vbflex.pipeline.simulation.world import advance_world
+from vbflex.pipeline.workspace.clock import stopped_at
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.tables import Delivery
 from vbflex.times import MINUTE, PERIOD, floor_time
@@ -64,6 +66,7 @@ def scheduled_deadline(workspace: Workspace, market: str, product: str, planned:
 
 def deliver(workspace: Workspace, now: datetime) -> list[Delivery]:
     with workspace.exclusive("delivering"):
+        settle_older_format(workspace, now)
         return (
             advance_world(workspace, now)
             if workspace.settings.simulation.enabled
@@ -75,9 +78,9 @@ def play(workspace: Workspace, step: Step) -> None:
     """Do what the step's flow does, as plain calls."""
     if step.deadline is None:
         deliver(workspace, step.at)
-        recheck_standing(workspace, step.at)
+        recheck_standing(workspace, stopped_at(step.at))
         check_drift(workspace, step.at)
     elif step.kind == "bidding":
-        run_bidding(workspace, step.deadline, step.at)
+        run_bidding(workspace, step.deadline, stopped_at(step.at))
     else:
-        submit(workspace, step.at, step.deadline.at)
+        submit(workspace, stopped_at(step.at))

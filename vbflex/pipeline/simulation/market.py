@@ -21,6 +21,7 @@ ACTOR = "the simulated market"
 _AWARDED = 0.85
 _ACTIVATED = {"random": 0.7, "half": 0.5, "all": 1.0, "alternate": 1.0}
 _PARTIAL = 0.25
+_BOTH_WAYS = 0.7
 
 
 def award_bids(session: Session, workspace: Workspace, now: datetime) -> None:
@@ -37,7 +38,7 @@ def award_bids(session: Session, workspace: Workspace, now: datetime) -> None:
 
 
 def activate_bids(session: Session, workspace: Workspace, start: datetime) -> None:
-    """Each market calls at most one direction in the period, and honours conditional links."""
+    """Each market calls one direction in the period, or aFRR one and then the other. Links are honoured."""
     settings, pattern = workspace.settings, workspace.settings.simulation.activation
     awarded = bids_starting(session, start, start + PERIOD, (Status.AWARDED,))
     for market, rules in workspace.rules.items():
@@ -68,9 +69,28 @@ def activate_bids(session: Session, workspace: Workspace, start: datetime) -> No
             activation.end += PERIOD
         if pattern == "random" and Product.CAPACITY in rules.products:
             activation.levels = _signal(chance)
+            if len(offered) == 2 and chance.random() < _BOTH_WAYS:
+                other = next(one for one in offered if one is not bid)
+                record_activation(session, other, _turned(session, activation, other, chance), ACTOR)
         elif pattern == "random" and bid.divisible and chance.random() < _PARTIAL:
             activation.volume_mw = round(bid.volume_mw * chance.choice((0.5, 0.75)), 3)
         record_activation(session, bid, activation, ACTOR)
+
+
+def _turned(session: Session, first: Activation, other: Bid, chance: random.Random) -> Activation:
+    """Cut a signal short, and give the rest of its period to the other direction."""
+    minute, end = chance.randrange(1, PERIOD_MIN), first.end
+    first.end, first.levels, levels = (
+        first.start + minute * MINUTE,
+        first.levels[:minute],
+        first.levels[minute:],
+    )
+    terms = {
+        "bid_id": other.id,
+        "volume_mw": other.volume_mw,
+        "price_eur_mwh": _price(session, other, Product.ENERGY),
+    }
+    return Activation.model_validate(first, update=terms | {"start": first.end, "end": end, "levels": levels})
 
 
 def _ruled_out(session: Session, links: Sequence[str]) -> bool:

@@ -39,14 +39,18 @@ def report(workspace: Workspace, kind: str, problem: str | None, now: datetime, 
             clear_alert(session, kind, now, subject)
 
 
-def report_all(workspace: Workspace, kind: str, problems: Mapping[str, str], now: datetime) -> None:
+def keep_alerts(session: Session, kind: str, problems: Mapping[str, str], now: datetime) -> None:
     """Raise an alert for each subject in `problems`, and clear the others of this kind."""
+    for alert in open_alerts(session):
+        if alert.kind == kind and alert.cause.partition(":")[2] not in problems:
+            alert.cleared_at = now
+    for subject, problem in problems.items():
+        raise_alert(session, kind, problem, now, subject)
+
+
+def report_all(workspace: Workspace, kind: str, problems: Mapping[str, str], now: datetime) -> None:
     with workspace.database.writing() as session:
-        for alert in open_alerts(session):
-            if alert.kind == kind and alert.cause.partition(":")[2] not in problems:
-                alert.cleared_at = now
-        for subject, problem in problems.items():
-            raise_alert(session, kind, problem, now, subject)
+        keep_alerts(session, kind, problems, now)
 
 
 def open_alerts(session: Session) -> Sequence[Alert]:

@@ -124,7 +124,7 @@ class Markets(Section):
     rr: MarketSettings = MarketSettings()
 
 
-class Clock(Section):
+class Timing(Section):
     intraday_before_min: int = Field(15, ge=2, le=120)
     daily_before_min: int = Field(60, ge=2, le=600)
     submit_before_min: int = Field(2, ge=1, le=14)
@@ -200,7 +200,7 @@ class Settings(BaseSettings):
     prediction: PredictionSettings = PredictionSettings()
     markets: Markets = Markets()
     costs: Costs = Costs()
-    clock: Clock = Clock()
+    clock: Timing = Timing()
     outbox: Outbox = Outbox()
     services: Services = Services()
     serve: Serve = Serve()

@@ -115,10 +115,15 @@ def cash_eur(result: Result, done: Delivered, prices: Prices, costs: Costs, risk
         )
         >= 0
     ):
-        cash += settlement.activation_cash(
-            direction, result.power_kw / 4, done.supplied_kwh, done.delivered, price, spot
-        )
-        for number, extra_kwh in enumerate(done.rebound_kwh, start=1):
+        assigned = settlement.Assignment(-direction.sign * result.power_kw / 4000, price)
+        excess_kwh = direction.sign * (
+            done.supplied_kwh - result.power_kw / 4
+        )  # consumed beyond the assignment
+        cash += [
+            settlement.energy_cash(assigned),
+            settlement.shortfall_penalty([assigned], -excess_kwh / 1000, spot),
+        ]
+        for number, extra_kwh in enumerate((excess_kwh, *done.rebound_kwh)):
             surplus, shortage = (
                 prices.get(f"imbalance_{side}", start + number * PERIOD) for side in Direction
             )
