@@ -9,7 +9,6 @@ from vbflex.pipeline.operations.health import check_health
 from vbflex.pipeline.operations.recovery import overdue_deadlines, record_missed_gates
 from vbflex.pipeline.operations.timetable import play, steps_between
 from vbflex.pipeline.workspace.alerts import notify
-from vbflex.pipeline.workspace.clock import stopped_at
 
 FIRST = datetime(2026, 7, 19, 8, tzinfo=UTC)
 END = FIRST + timedelta(minutes=61)

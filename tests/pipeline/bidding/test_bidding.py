@@ -266,7 +266,7 @@ def test_a_shrunken_fleet_lowers_one_bid_and_withdraws_the_other(tmp_path, appro
     bid_intraday(workspace)
     up, down = (send_now(workspace, bid.id, None, Act("test", stopped_at(NOW))) for bid in bids(workspace))
     add_fleet(workspace, NOW + MINUTE, available=0.3)
-    assert recheck_standing(workspace, stopped_at(NOW + MINUTE)) == [down.key, up.key]
+    assert recheck_standing(workspace, stopped_at(NOW + MINUTE)) == [up.key, down.key]
     submit(workspace, stopped_at(NOW + 13 * MINUTE), EVERYTHING)
     assert [bid.status for bid in bids(workspace, key=up.key)] == ["withdrawn", "below_minimum"]
     assert [bid.status for bid in bids(workspace, key=down.key)] == ["superseded", "submitted"]

@@ -30,8 +30,6 @@ from vbflex.store.arrays import load_fleet
 from vbflex.store.tables import BiddingRun, Outcome, Snapshot
 from vbflex.times import local_text
 
-_SLIGHT = 0.05  # of a volume
-
 
 def recheck_standing(workspace: Workspace, clock: Clock, backend: Backend = on_this_machine) -> list[str]:
     """Returns the keys of the bids that could not be delivered. Reductions leave before any rise is tried."""
@@ -104,11 +102,12 @@ class _Check:
             return []
         outlook = self._outlook(())
         with self._backend(outlook.experiment(PLAYS)) as trials:
-            troubled = self._troubled(Sizer(outlook, trials), self._standing)
-            if flattered := self._flattered():
-                anew = self._troubled(Sizer(self._outlook(flattered), trials), self._standing)
-                own = [p.obligation.key for p in self._promises if p.obligation.start in flattered]
-                troubled += [key for key in own if key in anew and key not in troubled]
+            help_kw = self._help_kw()
+            unhelped = [replace(o, volume_kw=o.volume_kw + help_kw.get(o.key, 0)) for o in self._standing]
+            failing = self._troubled(Sizer(outlook, trials), unhelped)
+            troubled = [
+                o.key for o in self._standing if o.key in failing or help_kw.get(o.key, 0) > o.volume_kw
+            ]
             if not (troubled or any(crowded(promise, self._standing) for promise in self._promises)):
                 return []
             rebased = self._movable(p.obligation for p in self._promises if p.obligation.key in troubled)
@@ -116,7 +115,7 @@ class _Check:
             revisions = list(lowered(sizer, self._closed, self._promises, troubled, rebased))
             self._record("lower", sizer.outlook, revisions)
             lost = troubled
-            if revisions and any(o.key in troubled for o in self._closed):
+            if (revisions or any(help_kw.values())) and any(o.key in troubled for o in self._closed):
                 after = {o.key: o for o in (*self._standing, *(r.obligation for r in revisions))}
                 lost = self._troubled(sizer, list(after.values()))
         self.undeliverable = [o for o in self._closed if o.key in lost]
@@ -147,20 +146,18 @@ class _Check:
         failures = sizer.failures([o for o in standing if o.volume_kw])
         return [o.key for o in standing if failures.get(o.key, 0) > sizer.at_risk and o.end > self._now]
 
-    def _flattered(self) -> set[datetime]:
-        """The periods in which an old baseline does part of an open bid's work. Such a bid must hold on both.
+    def _help_kw(self) -> dict[str, float]:
+        """By open bid, how much of its work an old baseline does for it. It must hold without that help.
 
         A fleet that has shrunk would otherwise seem to give up power by being absent.
         """
         promised = [promise.obligation for promise in self._promises if promise.obligation.volume_kw]
         movable = self._movable(promised)
         fresh = self._outlook(movable)
-
-        def help_kw(o: Obligation) -> float:
-            fresh_kw = float(fresh.baseline_kw[fresh.minute_of(o.start)])
-            return o.direction.sign * (fresh_kw - self._baselines_kw[o.start])
-
-        return {o.start for o in promised if o.start in movable and help_kw(o) > _SLIGHT * o.volume_kw}
+        moved_kw = {
+            at: float(fresh.baseline_kw[fresh.minute_of(at)]) - self._baselines_kw[at] for at in movable
+        }
+        return {o.key: max(0.0, o.direction.sign * moved_kw[o.start]) for o in promised if o.start in movable}
 
     def _movable(self, obligations: Iterable[Obligation]) -> set[datetime]:
         """The periods of these whose baseline is out of date, and that no closed bid keeps from changing."""
