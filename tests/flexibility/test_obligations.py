@@ -4,14 +4,16 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
+from benchmarks import standing as benchmark
 from tests.engine.fleets import paper_devices
 from vbflex.engine.assumptions import PRESETS
+from vbflex.engine.confidence import allowed_failures
 from vbflex.engine.simulator import Simulator
 from vbflex.flexibility.obligations import Call, Obligation
 from vbflex.flexibility.outlook import Outlook
 from vbflex.flexibility.patterns import PLAYS, Patterns
 from vbflex.flexibility.planning import BidRequest, plan
-from vbflex.flexibility.sizing import Sizer
+from vbflex.flexibility.sizing import Sizer, assumptions_behind
 from vbflex.markets.rules import MarketRules, read_rule_set
 from vbflex.markets.terms import Direction
 from vbflex.times import MINUTE, PERIOD
@@ -216,3 +218,22 @@ def test_power_whose_release_is_unconfirmed_is_not_offered_again_in_its_period(s
     alone_kw, released = guaranteed_kw(sizer, bid(2, DOWN)), bid(2, DOWN, 0, "rr", unconfirmed_kw=300)
     assert guaranteed_kw(sizer, bid(2, DOWN), released) == pytest.approx(alone_kw - 300, abs=3)
     assert guaranteed_kw(sizer, bid(3, DOWN), released) == guaranteed_kw(sizer, bid(3, DOWN))
+
+
+def test_each_of_ten_standing_bids_holds_98_percent_of_its_calls_in_2000_fresh_trials():
+    bids = benchmark.delivered_calls()
+    assert len(bids) == 10
+    assert all(calls > 500 and delivered >= 0.98 * calls for _, _, calls, delivered in bids)
+
+
+def test_only_one_period_behind_other_bids_gets_more_trials():
+    def trials(candidates, others, devices=3000):
+        return assumptions_behind(PRESETS["field"], devices, candidates, others).trials
+
+    one, earlier = [bid(4, UP)], [bid(3, UP, 100)]
+    assert allowed_failures(trials(one, earlier), 0.02, 0.995) == 4
+    assert {
+        trials(one, [bid(5, UP, 100)]),
+        trials([*one, bid(5, UP)], earlier),
+        trials(one, earlier, 10**6),
+    } == {None}

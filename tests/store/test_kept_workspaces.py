@@ -1,5 +1,6 @@
 """The workspaces that earlier versions left, in tests/fixtures."""
 
+import json
 import shutil
 import sqlite3
 from contextlib import closing
@@ -11,6 +12,7 @@ from sqlmodel import SQLModel
 from tests.fixtures.make_workspace import END, NAME, PASSWORD
 from tests.pipeline.workspaces import rows
 from vbflex.pipeline.bidding.explanation import explain_bid
+from vbflex.pipeline.book.position import entry_of, load_entries
 from vbflex.pipeline.workspace.accounts import log_in
 from vbflex.pipeline.workspace.folder import DATABASE_FILE, Workspace
 from vbflex.store.arrays import load_fleet
@@ -56,3 +58,49 @@ def test_a_bid_of_an_earlier_method_says_so_when_it_is_computed_again(cli, tmp_p
     bid = [bid for bid in rows(workspace, Bid) if bid.submitted_at][-1]
     shown = cli("bids", "show", bid.id, "--recompute", "--workspace", workspace.root).stdout
     assert "The method has changed since this bid was made: no guarantee may exceed the energy" in shown
+
+
+def test_the_position_is_what_the_statuses_of_a_kept_workspace_said(copy):
+    with closing(sqlite3.connect(copy / DATABASE_FILE)) as raw:
+        sent = raw.execute(
+            "SELECT id FROM bid WHERE status IN ('submitted', 'awarded', 'not_awarded')"
+        ).fetchall()
+    with Workspace(copy).database.reading() as session:
+        held = [(bid.id,) for entry in load_entries(session).values() if (bid := entry.held())]
+    assert sorted(held) == sorted(sent) != []
+
+
+def test_the_refusals_in_a_released_audit_trail_become_those_of_its_messages(tmp_path):
+    """One bid is sent, cancelled in vain, and replaced in vain, in the rows that format 0002 wrote for that."""
+    root, at = shutil.copytree(KEPT[0], tmp_path / "workspace"), "2026-07-19 09:30:00.000000"
+    with closing(sqlite3.connect(root / DATABASE_FILE)) as raw, raw:
+        first, key = raw.execute(
+            "SELECT id, key FROM bid WHERE status = 'submitted' AND revision = 1"
+        ).fetchone()
+        second = f"{key}-r2"
+        raw.execute("CREATE TEMP TABLE copied AS SELECT * FROM bid WHERE id = ?", [first])
+        raw.execute("UPDATE copied SET id = ?, revision = 2, status = 'refused'", [second])
+        raw.execute("INSERT INTO bid SELECT * FROM copied")
+        for name, before in (("a", {first: "submitted"}), ("b", {second: "proposed", first: "submitted"})):
+            raw.execute(
+                "INSERT INTO dispatch (id, created_at, gate, previous_statuses) VALUES (?, ?, ?, ?)",
+                [f"20260719T093000Z-{name}", at, at, json.dumps(before)],
+            )
+        trail = [
+            (first, "submitted", "withdrawn", ""),
+            (first, "withdrawn", "submitted", "its cancellation was refused: Too late"),
+            (second, "proposed", "submitted", ""),
+            (first, "submitted", "superseded", ""),
+            (second, "submitted", "refused", "Too dear"),
+            (first, "superseded", "submitted", ""),
+        ]
+        columns = "bid_id, old_status, new_status, reason, at, actor"
+        raw.executemany(f"INSERT INTO audit ({columns}) VALUES (?, ?, ?, ?, '{at}', 'test')", trail)
+    with Workspace(root).database.reading() as session:
+        entry = entry_of(session, key)
+    assert [(m.bid_id, m.cancels, m.refusal) for m in entry.messages] == [
+        (first, False, None),
+        (first, True, "Too late"),
+        (second, False, "Too dear"),
+    ]
+    assert entry.held().id == first

@@ -72,14 +72,14 @@ class CandidateEvaluator:
             return 0
         return int(self._scenario.by_trial(self._without(np.arange(self._scenario.plays))).sum(axis=0).max())
 
-    def effects(self, power_kw: float, by_chance: float) -> tuple[int, list[Obligation]]:
-        """In how many trials the candidate fails, and the protected obligations that it makes clearly worse.
+    def effects(self, power_kw: float, trials: int, by_chance: float) -> tuple[int, list[Obligation]]:
+        """In how many of the first `trials` the candidate fails, and the obligations that it makes clearly worse.
 
         Any change to the fleet draws a later bid's luck again. So that bid must fail in more trials than `by_chance`,
         and in over twice as many as it does without the candidate.
         """
         scenario = self._scenario
-        plays, failed = self._run(power_kw, np.arange(scenario.trials))
+        plays, failed = self._run(power_kw, np.arange(trials))
 
         def trials_with(flags: Flags) -> Indices:
             every = np.zeros((scenario.plays, *flags.shape[1:]), bool)

@@ -109,7 +109,9 @@ def raised(
 
 
 def _still_holds(sizer: Sizer, own: Obligation, kept: Sequence[Obligation]) -> bool:
-    failures, harmed = sizer.evaluator(_candidate(own), kept).effects(own.volume_kw, sizer.at_risk / 2)
+    failures, harmed = sizer.evaluator(_candidate(own), kept).effects(
+        own.volume_kw, sizer.trial_count, sizer.at_risk / 2
+    )
     return failures <= sizer.at_risk and not harmed
 
 

@@ -3,10 +3,12 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import datetime
+from itertools import count
 
 import numpy as np
 
-from vbflex.engine.confidence import trials_and_failures
+from vbflex.engine.assumptions import Assumptions
+from vbflex.engine.confidence import allowed_failures, required_trials, trials_and_failures
 from vbflex.engine.devices import Flags, Indices
 from vbflex.engine.models import MODELS
 from vbflex.engine.search import guaranteed_power_kw
@@ -20,6 +22,31 @@ from vbflex.flexibility.scenario import Scenario
 from vbflex.flexibility.tracking import REBOUND_MIN
 from vbflex.markets.terms import Direction
 from vbflex.times import MINUTE, PERIOD
+
+_STEADYING_FAILURES = 4
+_MOST_DEVICES_TO_STEADY = 50_000  # beyond this, more trials could cost a run its gate
+
+
+def assumptions_behind(
+    assumptions: Assumptions, devices: int, candidates: Sequence[Obligation], standing: Sequence[Obligation]
+) -> Assumptions:
+    """With more trials than the fewest for one period that follows other bids, unless their number is set.
+
+    Earlier calls add up a weather error, so the one worst trial would decide, and the power would move with the seed.
+    More trials may have a few failures, which shows the same risk with the same confidence.
+    """
+    behind = len({candidate.start for candidate in candidates}) == 1 and any(
+        o.volume_kw and o.start < candidates[0].start and within_rebound(candidates[0], o) for o in standing
+    )
+    if assumptions.trials or not (behind and assumptions.carry_over and devices <= _MOST_DEVICES_TO_STEADY):
+        return assumptions
+    risk, confidence = assumptions.risk, assumptions.confidence
+    enough = (
+        n
+        for n in count(required_trials(risk, confidence))
+        if allowed_failures(n, risk, confidence) >= _STEADYING_FAILURES
+    )
+    return replace(assumptions, trials=next(enough))
 
 
 class Sizer:
@@ -104,7 +131,11 @@ class Sizer:
         ]
         if not later:
             return []
-        _, harmed = self.evaluator(candidate, standing, later).effects(power_kw, self.at_risk / 2)
+        assumed = self.outlook.assumptions
+        trials = required_trials(assumed.risk, assumed.confidence)
+        _, harmed = self.evaluator(candidate, standing, later).effects(
+            power_kw, trials, assumed.risk * trials / 2
+        )
         return [o for o in harmed if o in later]
 
     def each_alone(self, starts: Sequence[datetime]) -> Iterator[dict[Direction, float]]:

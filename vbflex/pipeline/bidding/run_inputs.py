@@ -11,6 +11,7 @@ from vbflex.fleet.model import assumptions_for
 from vbflex.fleet.snapshot import Fleet
 from vbflex.flexibility.obligations import Obligation
 from vbflex.flexibility.outlook import forecast_sites, forecast_suns
+from vbflex.flexibility.sizing import assumptions_behind
 from vbflex.pipeline.bidding.stored_inputs import METHOD, RunInputs, StoredForecast, StoredSun
 from vbflex.pipeline.book.commitments import held_baselines_kw
 from vbflex.pipeline.intake.sites import WorkspaceWeather
@@ -59,6 +60,7 @@ def gather_inputs(
     standing = [o for o in standing if is_cooling_season(o.start, settings.fleet.cooling_months) == cooling]
     end = floor_time(max(o.end for o in (*candidates, *standing)) - MINUTE, PERIOD) + PERIOD
     assumptions = assumptions_for(fleet, settings.prediction.assumptions)
+    assumptions = assumptions_behind(assumptions, snapshot.devices, candidates, standing)
     seed = (settings.seed, zlib.crc32(name.encode()))
     forecasts = forecast_sites(
         weather.sites, assumptions, snapshot.devices, known_at=now, origin=origin, end=end, seed=seed
