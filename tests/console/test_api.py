@@ -4,7 +4,7 @@ import json
 import zipfile
 
 from tests.builders import START, add_bid, add_bids, stored
-from tests.console.history import BUSY_BID, store_history
+from tests.console.history import BUSY_BID, BUSY_DAY, store_history
 from vbflex.times import MINUTE, PERIOD
 
 
@@ -141,6 +141,21 @@ def test_an_export_is_one_file_or_an_archive_of_documents(site):
     assert sorted(float(row["volume_mw"]) for row in rows) == [2, 3]
     archive = zipfile.ZipFile(io.BytesIO(client.get("/api/v1/export?format=cim&day=2026-07-19").content))
     assert archive.namelist() == ["bids-2026-07-19-afrr-energy.xml", "bids-2026-07-19-mfrr-energy.xml"]
+
+
+def test_the_ledger_comes_in_pages_and_as_a_file_as_the_command_gives_it(site, cli, tmp_path):
+    store_history(site.workspace, 2)
+    client, days, seen, after = site.with_token("viewer"), {"from": BUSY_DAY, "to": BUSY_DAY}, [], None
+    where = "--from", BUSY_DAY, "--to", BUSY_DAY, "--workspace", site.workspace.root
+    expected = json.loads(cli("ledger", *where, "--json", "--out", tmp_path / "ledger.csv").stdout)
+    while after or not seen:
+        page = client.get("/api/v1/ledger", params=days | {"limit": 10, "after": after}).json()
+        seen, after = seen + page["items"], page["next"]
+    assert seen == expected
+    assert 10 < len(seen) < len(client.get("/api/v1/ledger?limit=1000").json()["items"])
+    file = client.get("/api/v1/ledger/export", params=days | {"format": "csv"})
+    assert file.content == (tmp_path / "ledger.csv").read_bytes()
+    assert client.get("/api/v1/ledger?after=nothing").status_code == 422
 
 
 def test_the_description_covers_the_api_and_no_page(site):

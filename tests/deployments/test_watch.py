@@ -7,8 +7,10 @@ import pytest
 from prefect import states
 from prefect.client.orchestration import get_client
 
+from tests.builders import add_bid, stored
 from tests.deployments.runs import find, of_run
 from tests.loopback import Reply, serve
+from tests.pipeline.book.system_operator import SystemOperator
 from tests.pipeline.workspaces import (
     RUN_AT,
     add_snapshot,
@@ -24,10 +26,11 @@ from vbflex.deployments.runner import deployments
 from vbflex.deployments.runs import deployment_name, end_leftover_runs
 from vbflex.deployments.watch import Watch
 from vbflex.markets.terms import Status
-from vbflex.pipeline.book.review import Act, decide
+from vbflex.pipeline.book.results import import_results
+from vbflex.pipeline.book.review import Act, send_now
 from vbflex.pipeline.workspace.clock import stopped_at
 from vbflex.pipeline.workspace.folder import SETTINGS_FILE
-from vbflex.store.tables import Alert, Bid
+from vbflex.store.tables import Alert
 from vbflex.times import MINUTE
 
 pytestmark = [pytest.mark.xdist_group("prefect"), pytest.mark.usefixtures("prefect_server")]
@@ -128,14 +131,29 @@ def test_new_snapshots_are_checked_against_the_standing_bids_every_five_minutes(
     assert asked == [0, 6]
 
 
-def test_a_bid_approved_after_the_submit_run_still_leaves_before_its_gate(tmp_path):
-    bid_at(workspace := small_workspace(tmp_path, {"markets.mfrr.approval": '"manual"'}), RUN_AT)
-    bid, watch = max(rows(workspace, Bid), key=lambda bid: bid.volume_mw), Watch(workspace, RUN_AT)
-    decide(workspace, {bid.id: None}, Status.APPROVED, Act("ana", stopped_at(bid.gate - 1.5 * MINUTE)))
+def test_an_offer_that_the_submit_run_left_behind_still_leaves_before_its_gate(tmp_path):
+    bid, watch = add_bid(workspace := small_workspace(tmp_path)), Watch(workspace, RUN_AT)
     watch.look(stopped_at(bid.gate - 1.5 * MINUTE))
     assert names_in(workspace, "outbox") == []
     watch.look(stopped_at(bid.gate - 0.9 * MINUTE))
-    assert [sent.id for sent in rows(workspace, Bid) if sent.status == "submitted"] == [bid.id]
+    assert stored(workspace, bid).status is Status.SUBMITTED
+
+
+def test_a_pending_cancellation_leaves_at_the_next_look_and_its_refusal_asks_for_a_check(
+    tmp_path, prefect_server
+):
+    bid_at(workspace := small_workspace(tmp_path), RUN_AT)
+    (catch_up,), watch = register(workspace, "catch-up"), Watch(workspace, RUN_AT)
+    operator, now = SystemOperator(workspace.folder("outbox")), stopped_at(RUN_AT)
+    send_now(workspace, add_bid(workspace).id, None, Act("ana", now))
+    add_bid(workspace, volume_mw=0.0)
+    watch.look(now)
+    assert (operator.holds(), requested(prefect_server, catch_up)) == ({}, True)
+    watch.look(now)
+    assert not requested(prefect_server, catch_up)
+    import_results(workspace, operator.refuse_last(), now, "ana")
+    watch.look(now)
+    assert requested(prefect_server, catch_up)
 
 
 @pytest.mark.parametrize(
