@@ -61,11 +61,14 @@ def test_the_second_to_decide_is_told_and_none_of_their_bids_changes(site):
     assert [stored(site.workspace, bid).status for bid in (one, two)] == ["proposed", "rejected"]
 
 
-def test_an_approval_after_the_submit_step_warns_and_one_after_the_gate_is_refused(site):
+def test_an_approval_after_the_submit_step_sends_the_bid_and_one_after_the_gate_is_refused(site):
     client, bid = site.with_token("operator"), add_bid(site.workspace)
     site.set_clock(START - 26 * MINUTE)
     answer = client.post("/api/v1/decisions", json={"decision": "approved", "bids": [{"id": bid.id}]})
-    assert "submit step has passed" in answer.json()["warnings"][0]
+    assert ([bid["status"] for bid in answer.json()["bids"]], answer.json()["warnings"]) == (
+        ["submitted"],
+        [],
+    )
     site.set_clock(START - 25 * MINUTE)
     answer = client.post(f"/api/v1/bids/{bid.id}/send")
     assert (answer.status_code, "closed at 2026-07-19 17:35+02:00" in answer.json()["detail"]) == (422, True)

@@ -19,6 +19,8 @@ from tests.pipeline.workspaces import (
 from vbflex.flows.bidding import bid_day_ahead, bid_intraday, submit_bids
 from vbflex.flows.delivery import follow_delivery
 from vbflex.flows.upkeep import catch_up, keep_house
+from vbflex.pipeline.book.sending import submit
+from vbflex.pipeline.workspace.clock import stopped_at
 from vbflex.store.tables import Alert, Audit, Bid, BiddingRun, Delivery, LedgerEntry, Snapshot
 from vbflex.times import MINUTE, PERIOD
 
@@ -100,6 +102,7 @@ def test_a_market_without_prices_is_one_alert_and_costs_the_others_nothing(tmp_p
     workspace = small_workspace(tmp_path, {"markets.afrr.enabled": None})
     for k in range(2):
         assert [run.market for run in bid_intraday(str(tmp_path), now=RUN_AT + k * PERIOD)] == ["mfrr"]
+        submit(workspace, stopped_at(RUN_AT + k * PERIOD + 13 * MINUTE))
     (alert,) = rows(workspace, Alert)
     assert (alert.kind, "[markets.afrr]" in alert.message) == ("unset_prices", True)
 

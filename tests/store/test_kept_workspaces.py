@@ -74,9 +74,9 @@ def test_the_refusals_in_a_released_audit_trail_become_those_of_its_messages(tmp
     """One bid is sent, cancelled in vain, and replaced in vain, in the rows that format 0002 wrote for that."""
     root, at = shutil.copytree(KEPT[0], tmp_path / "workspace"), "2026-07-19 09:30:00.000000"
     with closing(sqlite3.connect(root / DATABASE_FILE)) as raw, raw:
-        first, key = raw.execute(
-            "SELECT id, key FROM bid WHERE status = 'submitted' AND revision = 1"
-        ).fetchone()
+        first, key = raw.execute("SELECT id, key FROM bid WHERE status = 'awarded'").fetchone()
+        raw.execute("UPDATE bid SET status = 'submitted' WHERE id = ?", [first])
+        raw.execute("DELETE FROM audit WHERE bid_id = ? AND new_status = 'awarded'", [first])
         second = f"{key}-r2"
         raw.execute("CREATE TEMP TABLE copied AS SELECT * FROM bid WHERE id = ?", [first])
         raw.execute("UPDATE copied SET id = ?, revision = 2, status = 'refused'", [second])

@@ -240,7 +240,7 @@ class LedgerEntry(SQLModel, table=True):
     energy_mwh: float = 0.0
     cash_eur: float = 0.0
     synthetic: bool = False  # computed from made-up prices
-    # Its rebound or a price is still to come. None in an entry of format 0002 that has not been settled again.
+    # Its rebound or a price is still to come. None in an entry that is outdated, until it is settled again.
     provisional: bool | None = Field(default=None, index=True)
     corrections: list[dict[str, Any]] = Field(
         default_factory=list, sa_type=JSON

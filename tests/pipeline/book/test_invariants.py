@@ -20,6 +20,7 @@ from vbflex.pipeline.book.results import import_results
 from vbflex.pipeline.book.review import Act, decide, edit, send_now, withdraw
 from vbflex.pipeline.book.sending import EVERYTHING, submit
 from vbflex.pipeline.intake.imports import import_snapshot
+from vbflex.pipeline.operations.recovery import overdue_deadlines
 from vbflex.pipeline.operations.timetable import deliver
 from vbflex.pipeline.workspace.clock import stopped_at
 from vbflex.pipeline.workspace.folder import SETTINGS_FILE, Workspace
@@ -212,6 +213,47 @@ def test_a_check_raises_a_bid_no_further_than_an_operator_left_it(tmp_path):
     assert operator.volumes_mw() == {down.key: 0.3}
 
 
+def test_a_run_that_lowers_a_sent_bid_announces_it_and_needs_no_approval_for_a_new_price(tmp_path):
+    workspace, operator = world(tmp_path, mfrr=MANUAL)
+    sent = send_now(workspace, add_bid(workspace, direction=DOWN, price=5.0).id, None, act(NOW))
+    add_fleet(workspace)
+    run_bidding(workspace, gate(workspace), stopped_at(NOW))
+    assert 0 < operator.volumes_mw()[sent.key] < 3
+    assert f"Bid {sent.id} was lowered from 3" in announced(workspace, "withdrawn_bid")
+
+
+def test_the_alert_lasts_until_every_bid_is_back(tmp_path):
+    workspace, operator = world(tmp_path)
+    terms = {"direction": DOWN, "baseline_kw": 470.0}
+    add_bids(workspace, [terms | {"volume_mw": 0.7}, terms | {"volume_mw": 0.2, "start": START + 6 * HOUR}])
+    send_all(workspace, NOW)
+    for minutes, available in ((1, 0.02), (2, 0.5)):
+        check(workspace, NOW + minutes * MINUTE, available=available)
+    assert list(operator.volumes_mw().values())[-1] == 0.2
+    assert [alert.cleared_at for alert in rows(workspace, Alert)] == [None]
+    check(workspace, NOW + 3 * MINUTE, each=300)
+    assert [alert.cleared_at for alert in rows(workspace, Alert)] == [NOW + 3 * MINUTE]
+
+
+def test_a_run_that_saw_a_snapshot_cut_short_is_due_again_after_a_whole_one(tmp_path):
+    workspace, _ = world(tmp_path)
+    add_fleet(workspace, available=0.05)
+    run_bidding(workspace, gate(workspace), stopped_at(NOW))
+    assert gate(workspace) not in overdue_deadlines(workspace, NOW)
+    add_fleet(workspace, NOW + MINUTE)
+    assert gate(workspace) in overdue_deadlines(workspace, NOW + MINUTE)
+    run_bidding(workspace, gate(workspace), stopped_at(NOW + MINUTE))
+    assert gate(workspace) not in overdue_deadlines(workspace, NOW + MINUTE)
+
+
+def test_sending_a_bid_that_its_late_approval_has_sent_changes_nothing(tmp_path):
+    workspace, operator = world(tmp_path, mfrr=MANUAL)
+    bid = add_bid(workspace)
+    decide(workspace, {bid.id: None}, Status.APPROVED, act(GATE - MINUTE))
+    assert send_now(workspace, bid.id, None, act(GATE - MINUTE)).status is Status.SUBMITTED
+    assert len(operator.read()) == 1
+
+
 # Awarded capacity has its backing bid.
 
 
@@ -237,6 +279,25 @@ def test_backing_that_waits_for_an_approval_is_an_alert_until_it_has_one(tmp_pat
     assert "due at 2026-07-18 20:00" in announced(workspace, "unbacked_capacity")
     decide(workspace, {bids(workspace, product="energy")[0].id: None}, Status.APPROVED, act(EVE + 3 * HOUR))
     assert [alert.cleared_at for alert in rows(workspace, Alert)] == [EVE + 3 * HOUR]
+
+
+@pytest.mark.parametrize("cause", ["was refused", "waits for approval", "is disabled"])
+def test_sold_capacity_that_stays_unbacked_is_an_alert_with_its_cause(tmp_path, cause):
+    workspace, operator = world(tmp_path, "es-2026", afrr=MANUAL)
+    sold = send_now(workspace, add_bid(workspace, **CAPACITY).id, None, act(EVE))
+    if cause == "is disabled":
+        settings = tmp_path / SETTINGS_FILE
+        settings.write_text(settings.read_text().replace(MANUAL, "enabled = false"))
+        workspace = Workspace(tmp_path)
+    answer(workspace, EVE + 2 * HOUR, f"{sold.key},awarded,2,9")
+    for backing in bids(workspace, product="energy"):
+        send_now(workspace, backing.id, None, act(EVE + 2 * HOUR))
+    if cause == "was refused":
+        import_results(workspace, operator.refuse_last(), stopped_at(EVE + 3 * HOUR), "operator")
+    elif cause == "waits for approval":
+        answer(workspace, EVE + 3 * HOUR, f"{sold.key},awarded,3,9")
+    still_open = [alert for alert in rows(workspace, Alert) if alert.cleared_at is None]
+    assert [cause in alert.message for alert in still_open if alert.kind == "unbacked_capacity"] == [True]
 
 
 # A link names only a bid that stands.

@@ -22,7 +22,7 @@ from vbflex.pipeline.delivery.periods import close_period
 from vbflex.pipeline.intake.imports import import_prices
 from vbflex.pipeline.operations.timetable import deliver
 from vbflex.pipeline.workspace.clock import stopped_at
-from vbflex.pipeline.workspace.folder import Workspace
+from vbflex.pipeline.workspace.folder import SETTINGS_FILE, Workspace
 from vbflex.store.tables import Alert, Audit, LedgerEntry, Minute
 from vbflex.times import MINUTE, PERIOD
 
@@ -234,3 +234,57 @@ def test_the_released_ledger_is_settled_again_and_keeps_what_it_was(tmp_path):
         name: [*(c["cash_eur"] for c in after[name].corrections), after[name].cash_eur][0] for name in before
     } == before
     assert None not in {entry.provisional for entry in after.values()}
+
+
+def test_a_correction_that_no_delivery_follows_keeps_the_imbalance_and_stays_provisional(missed):
+    answer(missed, f"{bids(missed)[0].key},activated,2,100,,", now=START + timedelta(days=8))
+    assert ledger(missed) == {"energy": (0.5, 50), "imbalance": (-0.5, -45), "penalty": (0, -10)}
+    assert all(entry.provisional for entry in rows(missed, LedgerEntry))
+
+
+def test_an_answer_that_comes_after_the_last_delivery_run_is_booked_all_the_same(workspace):
+    [bid] = sent(workspace, {"volume_mw": 4.0})
+    answer(workspace, f"{bid.key},activated,4,100,,", now=START + timedelta(days=8))
+    assert ledger(workspace) == {"energy": (1, 100)}
+
+
+def test_a_direct_activation_in_two_rows_gets_the_better_price_in_each(workspace):
+    [bid] = sent(workspace, {"volume_mw": 4.0, "direct": True})
+    answer(workspace, f"{bid.key},activated,4,100,@18:09,@18:15", f"{bid.key},activated,4,100,@18:15,@18:30")
+    price(workspace, periods=2, mfrr_energy_up=180)
+    meter(workspace, [None] * 9 + [-4000] * 21, [0] * 9 + [-4000] * 21)
+    assert [ledger(workspace, START + k * PERIOD) for k in (0, 1)] == [
+        {"energy": (0.4, 72)},
+        {"energy": (1, 180)},
+    ]
+
+
+def test_the_ledger_does_not_depend_on_when_an_activation_is_imported(tmp_path):
+    found = []
+    for late in (False, True):
+        workspace = small_world(tmp_path / str(late))
+        add_fleet(workspace, START)
+        terms = {"volume_mw": 0.4, "direction": Direction.DOWN, "baseline_kw": 470.0}
+        for bid in sent(workspace, terms, terms | {"start": START + 2 * PERIOD}):
+            answer(workspace, f"{bid.key},activated,,20,,")
+            if late or bid.start > START:
+                deliver(workspace, START + 5 * PERIOD)
+        found.append({(e.start, e.kind): e.cash_eur for e in rows(workspace, LedgerEntry) if e.cash_eur})
+    assert found[0] == found[1]
+
+
+@pytest.mark.parametrize(
+    ("then", "later", "cash"), [("es-2023", "es-2026", [10]), ("es-2026", "es-2023", [10, -16.5])]
+)
+def test_neither_new_rules_nor_a_lost_auction_change_the_backing_that_was_due(tmp_path, then, later, cash):
+    workspace = small_world(tmp_path, then)
+    [sold] = sent(workspace, {"market": "afrr", "product": Product.CAPACITY, "volume_mw": 1.0})
+    answer(workspace, f"{sold.key},awarded,1,10,,", now=DUE - MINUTE)
+    for backing in bids(workspace, product="energy"):
+        refusal = SystemOperator(workspace.folder("outbox")).refuse_last()
+        import_results(workspace, refusal, stopped_at(DUE + MINUTE), "operator")
+        answer(workspace, f"{backing.key},not_awarded,,,,")
+    deliver(workspace, START + PERIOD)
+    (tmp_path / SETTINGS_FILE).write_text((tmp_path / SETTINGS_FILE).read_text().replace(then, later))
+    price(Workspace(tmp_path), day_ahead=50)
+    assert [entry.cash_eur for entry in rows(workspace, LedgerEntry)] == cash

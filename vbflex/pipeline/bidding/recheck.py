@@ -13,12 +13,11 @@ from vbflex.flexibility.outlook import Outlook
 from vbflex.flexibility.patterns import PLAYS
 from vbflex.flexibility.revising import Promise, Revision, crowded, lowered, raised
 from vbflex.flexibility.sizing import Sizer
-from vbflex.markets.terms import Status
 from vbflex.pipeline.bidding.drafts import draft, store_run
 from vbflex.pipeline.bidding.run_inputs import fresh_snapshot, gather_inputs
 from vbflex.pipeline.bidding.stored_inputs import RunInputs
 from vbflex.pipeline.book.commitments import commitments, held_baselines_kw, last_offered
-from vbflex.pipeline.book.lifecycle import SYSTEM, add_revision, revised
+from vbflex.pipeline.book.lifecycle import revised
 from vbflex.pipeline.book.position import BookEntry, entries_of
 from vbflex.pipeline.book.sending import Book, open_book, submit
 from vbflex.pipeline.book.wanted import highest_mw
@@ -221,7 +220,7 @@ class _Check:
         self, book: Book, entry: BookEntry, revision: Revision, outlook: Outlook, run: BiddingRun
     ) -> None:
         """Only the size and the baseline change, so that the approval holds."""
-        latest, held, rules = entry.latest, entry.held(), self._workspace.rules[entry.latest.market]
+        latest, rules = entry.latest, self._workspace.rules[entry.latest.market]
         found, volume_mw = (
             draft(revision.sized, outlook, revision.faced),
             revision.obligation.volume_kw / 1000,
@@ -240,12 +239,5 @@ class _Check:
             if entry.messages
             else latest.first_due,  # what was out already does not wait again
         )
-        before = max((latest, held or latest), key=lambda one: (one.volume_mw, one is held))
-        wanted = latest.status is not Status.REJECTED or before is held
         reason = f"{found.guaranteed_kw:,.0f} kW guaranteed on the snapshot of {local_text(self._snapshot.measured_at)}"
-        if wanted and bid.volume_mw < before.volume_mw:
-            what = (
-                f"lowered from {before.volume_mw:g} to {bid.volume_mw:g} MW" if bid.volume_mw else "withdrawn"
-            )
-            book.withdrawals[bid.key] = before, f"was {what}, with only {reason}"
-        add_revision(book.session, bid, SYSTEM, reason)
+        book.revise(entry, bid, reason)

@@ -178,11 +178,21 @@ def record_bids(
         store_run(session, run, sizes.inputs)
         entries = entries_of(session, [one.candidate.key for one in sizes.drafts])
         for one in sizes.drafts:
-            if one.candidate.key not in entries or entries[one.candidate.key].is_open(now):
-                bid = pending.prices.bid(
-                    session, one.candidate, one.guaranteed_kw, one.baseline_kw, one.explanation, run.id, now
-                )
-                add_revision(session, bid, SYSTEM, f"{one.guaranteed_kw:,.0f} kW guaranteed")
+            entry, reason = entries.get(one.candidate.key), f"{one.guaranteed_kw:,.0f} kW guaranteed"
+            if entry and not entry.is_open(now):
+                continue
+            bid = pending.prices.bid(
+                session, one.candidate, one.guaranteed_kw, one.baseline_kw, one.explanation, run.id, now
+            )
+            if entry is None:
+                add_revision(session, bid, SYSTEM, reason)
+                continue
+            held, manual = entry.held(), workspace.settings.market(deadline.market).approval == "manual"
+            if held and manual and bid.volume_mw < held.volume_mw:
+                bid.price = (
+                    held.price
+                )  # a new price would have to wait for approval, and a reduction must not
+            book.revise(entry, bid, reason)
         clear_alert(session, "missed_gate", now, subject="bidding")
         return run
 

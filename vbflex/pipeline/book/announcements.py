@@ -1,14 +1,15 @@
 """What the book tells an operator of its own accord."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import datetime
 
-from sqlmodel import Session
+from sqlmodel import Session, select
 
 from vbflex.markets.calendar import local_day
 from vbflex.markets.terms import Status
-from vbflex.pipeline.book.position import BookEntry, entry_of
+from vbflex.pipeline.book.backing import backing_key, sold_mw
+from vbflex.pipeline.book.position import BookEntry, entries_of
 from vbflex.pipeline.book.wanted import is_cleared
 from vbflex.pipeline.workspace.alerts import keep_alerts, open_alerts, raise_alert
 from vbflex.pipeline.workspace.folder import Workspace
@@ -23,11 +24,12 @@ def announce_withdrawals(session: Session, withdrawals: Sequence[tuple[Bid, str]
     """One alert for all that a step took back. It ends when the last of those bids is whole again, or closes."""
     for alert in open_alerts(session):
         if alert.kind == "withdrawn_bid":
-            bid = session.get_one(Bid, alert.cause.partition(":")[2].partition(" ")[0])
-            latest = entry_of(session, bid.key).latest
-            back = latest.revision > bid.revision and latest.status is Status.SUBMITTED
-            whole = latest.volume_mw >= latest.planned_mw and (back or not bid.submitted_at)
-            alert.cleared_at = now if whole or now >= bid.gate else None
+            last = session.get_one(Bid, alert.cause.partition(":")[2].partition(" ")[0])
+            lowered = select(Bid.key).where(
+                Bid.start > now, Bid.created_at == alert.raised_at, Bid.revision > 1
+            )
+            entries = entries_of(session, {last.key, *session.exec(lowered)}).values()
+            alert.cleared_at = None if any(e.is_open(now) and _is_short(e) for e in entries) else now
     if not withdrawals:
         return
     (first, why), *others = withdrawals
@@ -40,18 +42,42 @@ def announce_withdrawals(session: Session, withdrawals: Sequence[tuple[Bid, str]
 
 
 def announce_unbacked(
-    session: Session, workspace: Workspace, entries: Sequence[BookEntry], now: datetime
+    session: Session,
+    workspace: Workspace,
+    awards: Sequence[Bid],
+    known: Mapping[str, BookEntry],
+    now: datetime,
 ) -> None:
-    """Sold capacity whose backing bids wait for an approval, by day."""
-    waiting = defaultdict(list)
-    for entry in entries:
-        bid, rules = entry.latest, workspace.markets.get(entry.latest.market)
-        backs = rules is not None and rules.backs_capacity(bid.product)
-        if backs and bid.status is Status.PROPOSED and not (entry.held() or is_cleared(workspace, entry)):
-            waiting[str(local_day(bid.start))].append(bid)
+    """Sold capacity whose backing will not stand unless an operator acts, by day."""
+    keys = {backing_key(sold): sold for sold in awards if sold_mw(sold)}
+    entries, unbacked = {**known, **entries_of(session, keys.keys() - known.keys())}, defaultdict(list)
+    for key, sold in keys.items():
+        if why := _why_unbacked(workspace, sold, entries.get(key)):
+            unbacked[local_day(sold.start)].append((sold, why))
     problems = {
-        day: f"Capacity sold for {day} has {counted(len(bids), 'backing bid')} waiting for approval, due at "
-        f"{local_text(bids[0].first_due or bids[0].gate)}. The first is {bids[0].id}. Unbacked capacity is penalised."
-        for day, bids in waiting.items()
+        str(day): f"Capacity sold for {day} lacks {counted(len(found), 'backing bid')}, which is penalised. "
+        f"That of {found[0][0].id} {found[0][1]}."
+        for day, found in unbacked.items()
     }
     keep_alerts(session, "unbacked_capacity", problems, now)
+
+
+def _why_unbacked(workspace: Workspace, sold: Bid, backing: BookEntry | None) -> str | None:
+    held = backing.held() if backing else None
+    if backing and (
+        backing.latest.volume_mw <= (held.volume_mw if held else 0) or is_cleared(workspace, backing)
+    ):
+        return None
+    if backing is None or sold.market not in workspace.markets:
+        return f"cannot be sent while {sold.market} is disabled or has no energy prices"
+    bid = backing.latest
+    return {
+        Status.PROPOSED: f"waits for approval, and is due at {local_text(bid.first_due or bid.gate)}",
+        Status.REFUSED: f"was refused. Edit {bid.id} to send it again",
+    }.get(bid.status)
+
+
+def _is_short(entry: BookEntry) -> bool:
+    """Whether it offers less than was planned, or had been sent and is not back."""
+    bid = entry.latest
+    return bid.volume_mw < bid.planned_mw or (bool(entry.messages) and entry.held() is None)

@@ -40,7 +40,7 @@ def record_activation(session: Session, bid: Bid, activation: Activation, actor:
         )
     others = {other.start: other for other in activations_of(session, [bid])[bid.id]}
     known = others.pop(activation.start, None)
-    if any(other.start < activation.end and activation.start < other.end for other in others.values()):
+    if any(o.volume_mw and o.start < activation.end and activation.start < o.end for o in others.values()):
         raise RefusedChangeError(f"Bid {bid.id} already has an activation that overlaps this one.")
     if known is None:
         if bid.status is not Status.AWARDED:
@@ -74,12 +74,15 @@ def record_refusal(session: Session, message: Message, reason: str, now: datetim
 
 
 def _take_as_held(session: Session, bid: Bid, status: Status, now: datetime, actor: str, reason: str) -> None:
-    """An answer shows what the system operator holds, whatever we had sent or thought."""
+    """An award or an activation shows what the system operator holds, whatever we had sent or thought."""
     entry = entry_of(session, bid.key)
     if (other := entry.answered) and other is not bid and activations_of(session, [other])[other.id]:
         raise RefusedChangeError(
             f"Bid {other.id} has been activated, so {bid.id} cannot be the one that stands."
         )
+    if entry.held() is not bid and status is Status.NOT_AWARDED:  # which a bid that never stood is too
+        set_status(session, bid, status, now, actor, reason)
+        return
     if entry.held() is not bid:
         entry.add_message(session, bid, min(now, bid.gate))
     next(message for message in reversed(entry.messages) if message.refusal is None).accepted = True

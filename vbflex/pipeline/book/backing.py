@@ -1,9 +1,10 @@
 """The energy bids that back awarded capacity."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from datetime import date, datetime
 
-from sqlmodel import Session, col, select
+from sqlmodel import Session, select
 
 from vbflex.errors import InputError
 from vbflex.flexibility.obligations import Obligation
@@ -43,24 +44,35 @@ def backing_run(session: Session, deadline: Deadline, now: datetime) -> BiddingR
     return run
 
 
-def back_capacity(session: Session, workspace: Workspace, now: datetime) -> None:
+def awards_to_back(session: Session, workspace: Workspace, now: datetime) -> list[Bid]:
+    """The capacity bids that have been answered, and whose energy gate is open."""
+    answered = select_bids(statuses=ANSWERED).where(Bid.start > now, Bid.product == Product.CAPACITY)
+    return [
+        bid
+        for bid in session.exec(answered)
+        if (rules := workspace.rules.get(bid.market))
+        and Product.ENERGY in rules.products
+        and now < gate_of(rules, Product.ENERGY, bid.start)
+    ]
+
+
+def back_capacity(session: Session, workspace: Workspace, awards: Sequence[Bid], now: datetime) -> None:
     """Give each award an energy bid that repeats it, and revise that if the award is corrected."""
-    for market, rules in workspace.markets.items():
-        if not (rules.backs_capacity(Product.ENERGY) and Product.ENERGY in rules.products):
-            continue
-        coming = (col(Bid.market) == market, col(Bid.start) > now)
-        energy = select(Bid.revision, Bid.key, Bid.planned_mw).where(*coming, Bid.product == Product.ENERGY)
-        planned_mw = {key: mw for _, key, mw in sorted(session.exec(energy))}
-        by_day = defaultdict(list)
-        for sold in session.exec(
-            select_bids(statuses=ANSWERED).where(*coming, Bid.product == Product.CAPACITY)
+    markets = {sold.market for sold in awards} & set(workspace.markets)
+    if not markets:
+        return
+    energy = select(Bid.revision, Bid.key, Bid.planned_mw).where(
+        Bid.start > now, Bid.product == Product.ENERGY
+    )
+    planned_mw, by_day = {key: mw for _, key, mw in sorted(session.exec(energy))}, defaultdict(list)
+    for sold in awards:
+        wanted_mw = workspace.rules[sold.market].volume_mw(1000 * sold_mw(sold))
+        if sold.market in markets and wanted_mw != planned_mw.get(
+            backing_key(sold), None if sold_mw(sold) else 0.0
         ):
-            wanted_mw = rules.volume_mw(1000 * sold_mw(sold))
-            differs = wanted_mw != planned_mw.get(backing_key(sold), None if sold_mw(sold) else 0.0)
-            if differs and now < gate_of(rules, Product.ENERGY, sold.start):
-                by_day[local_day(sold.start)].append(sold)
-        for day, awards in by_day.items():
-            _back(session, workspace, market, day, awards, now)
+            by_day[sold.market, local_day(sold.start)].append(sold)
+    for (market, day), unbacked in by_day.items():
+        _back(session, workspace, market, day, unbacked, now)
 
 
 def _back(
@@ -80,9 +92,8 @@ def _back(
         key, power_kw = backing_key(sold), 1000 * sold_mw(sold)
         planned_mw = rules.volume_mw(power_kw)
         if (known := latest_revision(session, key)) and known.volume_mw < known.planned_mw:
-            power_kw = min(
-                power_kw, 1000 * known.volume_mw
-            )  # what a check took away, only a check gives back
+            # What a check took away, only a check gives back.
+            power_kw = min(power_kw, 1000 * known.volume_mw)
         candidate, explanation = Obligation(key, market, sold.start, sold.direction), sold.explanation
         bid = prices.bid(
             session, candidate, power_kw, sold.baseline_kw, explanation | {"backs": sold.id}, run.id, now

@@ -6,7 +6,7 @@ from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
-from sqlmodel import Session, col, select
+from sqlmodel import Session, col, select, update
 
 from vbflex.flexibility.obligations import called_kw
 from vbflex.flexibility.tracking import REBOUND_MIN
@@ -17,7 +17,7 @@ from vbflex.markets.terms import Product, Status
 from vbflex.pipeline.book.backing import backing_key, sold_mw
 from vbflex.pipeline.book.commitments import call_of
 from vbflex.pipeline.book.period_prices import PeriodPrices, Quote
-from vbflex.pipeline.book.position import entry_of
+from vbflex.pipeline.book.position import BookEntry, entry_of
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.bids import activations_between, bids_starting
 from vbflex.store.deliveries import ledger_between, stored_minutes
@@ -39,10 +39,12 @@ def settle_period(
 ) -> None:
     """Bring the period's entries in line with what is now known. An entry that changes keeps what it was, and why."""
     prices = PeriodPrices(session, workspace.settings.costs, start)
-    lines = defaultdict(list)
-    for line in (*_capacity(session, workspace, start, prices), *_energy(session, workspace, start, prices)):
+    lines, stored = defaultdict(list), ledger_between(session, start, start + PERIOD)
+    for line in (
+        *_capacity(session, workspace, start, prices, stored),
+        *_energy(session, workspace, start, prices, stored, now),
+    ):
         lines[line.cash.kind, line.bid_id].append(line)
-    stored = ledger_between(session, start, start + PERIOD)
     count = len(stored)
     for entry in stored:
         own = lines.pop((entry.kind, entry.bid_id), [])
@@ -70,13 +72,37 @@ def settle_again(
         settle_period(session, workspace, start, now, reason)
 
 
-def settle_older_format(workspace: Workspace, now: datetime) -> None:
-    """Entries of format 0002 left a shortfall unpaid and out of the imbalance, and gave all rows the first price."""
+def settle_answered(
+    session: Session, workspace: Workspace, start: datetime, now: datetime, reason: str
+) -> None:
+    """After a result. A period that no delivery run will come back to is settled here for the first time, too."""
+    if _is_out_of_reach(workspace, start, now):
+        settle_period(session, workspace, start, now, reason)
+    else:
+        settle_again(session, workspace, start, start, now, reason)
+
+
+def mark_outdated(session: Session, first: datetime, last: datetime) -> None:
+    """For more periods than one transaction should settle, since no bid can be sent meanwhile."""
+    session.exec(
+        update(LedgerEntry).where(col(LedgerEntry.start).between(first, last)).values(provisional=None)
+    )
+
+
+def settle_outdated(workspace: Workspace, now: datetime, reason: str) -> None:
+    """Entries of format 0002 are outdated too. They left a shortfall unpaid, and out of the imbalance."""
     with workspace.database.reading() as session:
         starts = session.exec(select(LedgerEntry.start).where(col(LedgerEntry.provisional).is_(None))).all()
     for start in sorted(set(starts)):
         with workspace.database.writing() as session:
-            settle_period(session, workspace, start, now, "an upgrade of vbflex settled it again")
+            settle_period(session, workspace, start, now, reason)
+
+
+def _is_out_of_reach(workspace: Workspace, start: datetime, now: datetime) -> bool:
+    """Whether no delivery run will come back to a period."""
+    settings = workspace.settings
+    reach = PERIOD if settings.simulation.enabled else settings.retention.snapshot_days * DAY
+    return start <= now - reach
 
 
 def _fill(entry: LedgerEntry, lines: Sequence[_Line], workspace: Workspace) -> None:
@@ -88,7 +114,11 @@ def _fill(entry: LedgerEntry, lines: Sequence[_Line], workspace: Workspace) -> N
 
 
 def _capacity(
-    session: Session, workspace: Workspace, start: datetime, prices: PeriodPrices
+    session: Session,
+    workspace: Workspace,
+    start: datetime,
+    prices: PeriodPrices,
+    stored: Sequence[LedgerEntry],
 ) -> Iterator[_Line]:
     per_hour = workspace.settings.costs.capacity_price_per_hour
     for bid in bids_starting(session, start, start + PERIOD, (Status.AWARDED,)):
@@ -96,13 +126,9 @@ def _capacity(
             continue
         price = prices.quote(f"{bid.market}_capacity_{bid.direction}", bid.price, bid.awarded_price)
         yield _Line(bid.id, settlement.capacity_cash(sold_mw(bid), price.eur, per_hour), [price])
-        rules = workspace.rules.get(bid.market)
-        if rules is None or rules.energy_first_due is None:
+        backing = entry_of(session, backing_key(bid))
+        if (due := _backing_due(workspace, bid, backing, stored)) is None:
             continue
-        backing, due = (
-            entry_of(session, backing_key(bid)),
-            local_instant(local_day(start) - DAY, rules.energy_first_due),
-        )
         first_mw, last_mw = (
             max(sold_mw(bid) - (held.volume_mw if held else 0.0), 0.0)
             for held in (backing.held(due), backing.held())
@@ -111,7 +137,29 @@ def _capacity(
             yield _Line(bid.id, settlement.backing_penalty(first_mw, last_mw, price.eur, per_hour), [price])
 
 
-def _energy(session: Session, workspace: Workspace, start: datetime, prices: PeriodPrices) -> Iterator[_Line]:
+def _backing_due(
+    workspace: Workspace, sold: Bid, backing: BookEntry, stored: Sequence[LedgerEntry]
+) -> datetime | None:
+    """None if no backing was due. The records decide where they can, because the rules may have changed since."""
+    if backing.revisions and backing.revisions[0].first_due:
+        return backing.revisions[0].first_due
+    booked = {entry.kind for entry in stored if entry.bid_id == sold.id and entry.cash_eur}
+    if "capacity" in booked and "penalty" not in booked and not backing.revisions:
+        return None
+    rules = workspace.rules.get(sold.market)
+    if rules and rules.energy_first_due:
+        return local_instant(local_day(sold.start) - DAY, rules.energy_first_due)
+    return sold.gate if "penalty" in booked else None
+
+
+def _energy(
+    session: Session,
+    workspace: Workspace,
+    start: datetime,
+    prices: PeriodPrices,
+    stored: Sequence[LedgerEntry],
+    now: datetime,
+) -> Iterator[_Line]:
     """All assigned energy is paid. What the fleet consumed beyond that and its baseline is an imbalance."""
     end = start + PERIOD
     if not (recent := activations_between(session, start - REBOUND, end)):
@@ -132,7 +180,12 @@ def _energy(session: Session, workspace: Workspace, start: datetime, prices: Per
         assigned[bid.id] = Assignment.of(energies_mwh, [q.eur for q in own], bool(rules and rules.both_ways))
         quotes += own
         yield _Line(bid.id, settlement.energy_cash(assigned[bid.id]), own, unfinished)
-    if not followed:
+    if not (followed or (minutes and _is_out_of_reach(workspace, start, now))):
+        # What the last simulation gave stays until the next.
+        for entry in stored:
+            if entry.kind == "imbalance" or (entry.kind == "penalty" and entry.bid_id in (None, *assigned)):
+                cash = Cash(entry.kind, entry.energy_mwh, entry.cash_eur)
+                yield _Line(entry.bid_id, cash, [Quote(0.0, entry.synthetic)], unfinished=True)
         return
     metered_mwh = -sum(minute.deviation_kw for minute in minutes) / 60_000
     imbalance_mwh = metered_mwh - sum(one.energy_mwh for one in assigned.values())

@@ -67,7 +67,7 @@ def stage(session: Session, workspace: Workspace, sent: Sequence[tuple[Message, 
 
 def release(workspace: Workspace, clock: Clock) -> bool:
     """Let the staged files out, in the order of their names. True if a gate had closed on some, which were undone."""
-    outbox, undone = workspace.folder("outbox"), False
+    outbox, undone = workspace.root / "outbox", False  # if it is missing, only sending should fail
     for leftover in outbox.glob("..*.tmp"):  # half-written staged files
         leftover.unlink()
     staged: dict[str, list[Path]] = defaultdict(list)

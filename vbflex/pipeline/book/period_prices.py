@@ -46,9 +46,10 @@ class PeriodPrices:
         if stated is None and is_energy and (self._start == bid.start or activation.start < self._start):
             stated = bid.awarded_price
         own = self.quote(series, bid.price if is_energy else self.day_ahead.eur, stated)
-        if stated is None or not activation.start < bid.start + PERIOD < activation.end:
+        next_period = bid.start + PERIOD
+        if not (activation.end > next_period or (bid.direct and activation.start > bid.start)):
             return own
-        if series not in self._stored:
+        if stated is None or series not in self._stored:
             return own._replace(awaited=True)
         better = max if bid.direction is Direction.UP else min
         return better(own, self.quote(series, stated), key=lambda quote: quote.eur)

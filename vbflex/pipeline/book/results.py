@@ -12,7 +12,7 @@ from vbflex.markets.documents.answer_files import read_answers
 from vbflex.markets.documents.answers import Answer, Answers, Verdict, plain_reason
 from vbflex.markets.terms import Product, Status
 from vbflex.pipeline.book.awards import record_activation, record_award
-from vbflex.pipeline.book.ledger import settle_again
+from vbflex.pipeline.book.ledger import settle_answered
 from vbflex.pipeline.book.lifecycle import RefusedChangeError
 from vbflex.pipeline.book.position import BookEntry, entry_of
 from vbflex.pipeline.book.receipts import Receipts
@@ -58,7 +58,7 @@ def import_results(workspace: Workspace, source: Source, clock: Clock, actor: st
         if importer.has_news and not seen:
             session.add(Intake(digest=digest, name=name, received_at=now))
         for start in sorted(importer.periods):
-            settle_again(session, workspace, start, start, now, f"{actor} imported {name}")
+            settle_answered(session, workspace, start, now, f"{actor} imported {name}")
         importer.alert(name, digest[:12])
         return importer.report()
 

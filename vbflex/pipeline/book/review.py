@@ -86,13 +86,14 @@ def edit(
 
 
 def send_now(workspace: Workspace, name: str, version: int | None, act: Act) -> Bid:
-    """Approve a bid and put it in the outbox, without waiting for the submit step."""
+    """Approve a bid and put it in the outbox, without waiting for the submit step. One that stands is left so."""
     with open_book(workspace, act.clock) as book:
         bid = _changeable(book.session, name, version, book.now)
-        if bid.status not in (Status.PROPOSED, Status.APPROVED):
+        if bid.status in (Status.PROPOSED, Status.APPROVED):
+            _record_decision(book, bid, Status.APPROVED, act.actor, act.reason)
+            book.offer(entry_of(book.session, bid.key), act.actor, act.reason or "sent at once")
+        elif bid.status is not Status.SUBMITTED:
             raise RefusedChangeError(f"Bid {bid.id} is {bid.status}, so it cannot be sent.")
-        _record_decision(book, bid, Status.APPROVED, act.actor, act.reason)
-        book.offer(entry_of(book.session, bid.key), act.actor, act.reason or "sent at once")
     return _confirmed(workspace, bid)
 
 

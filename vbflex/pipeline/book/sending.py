@@ -12,7 +12,7 @@ from sqlmodel import Session, col, select
 from vbflex.markets.terms import Status
 from vbflex.pipeline.book import outbox, wanted
 from vbflex.pipeline.book.announcements import announce_unbacked, announce_withdrawals
-from vbflex.pipeline.book.backing import back_capacity
+from vbflex.pipeline.book.backing import awards_to_back, back_capacity
 from vbflex.pipeline.book.lifecycle import SYSTEM, RefusedChangeError, add_revision, revised, set_status
 from vbflex.pipeline.book.position import BookEntry, entries_of
 from vbflex.pipeline.workspace.alerts import clear_alert, keep_alerts, raise_alert
@@ -54,10 +54,22 @@ class Book:
             raise RefusedChangeError(f"No revision of {entry.latest.key} stands, so none can be withdrawn.")
         self._send(entry, held, True, actor, reason)
 
+    def revise(self, entry: BookEntry, bid: Bid, reason: str) -> None:
+        """Add a revision that vbflex has sized. Taking back what was offered, or about to be, is announced."""
+        latest, held = entry.latest, entry.held()
+        before = max((latest, held or latest), key=lambda one: (one.volume_mw, one is held))
+        if bid.volume_mw < before.volume_mw and (before is held or latest.status in _WAITING):
+            what = (
+                f"lowered from {before.volume_mw:g} to {bid.volume_mw:g} MW" if bid.volume_mw else "withdrawn"
+            )
+            self.withdrawals[bid.key] = before, f"was {what}, with only {reason}"
+        add_revision(self.session, bid, SYSTEM, reason)
+
     def send_difference(self, within: timedelta) -> None:
         """Reductions and cancellations go at once. A new offer waits until it is due `within` this time."""
         session, now = self.session, self.now
-        back_capacity(session, self.workspace, now)
+        sold = awards_to_back(session, self.workspace, now)
+        back_capacity(session, self.workspace, sold, now)
         waiting = select(Bid.key).where(col(Bid.status).in_(_WAITING))
         standing = select(Bid.key).where(Bid.status == Status.SUBMITTED, Bid.gate > now)
         entries = entries_of(session, {*session.exec(waiting), *session.exec(standing)})
@@ -68,7 +80,7 @@ class Book:
                 invalid[key] = problem
         keep_alerts(session, "invalid_bid", invalid, now)
         announce_withdrawals(session, list(self.withdrawals.values()), now)
-        announce_unbacked(session, self.workspace, list(entries.values()), now)
+        announce_unbacked(session, self.workspace, sold, entries, now)
         if self.sent and not late:
             clear_alert(session, "missed_gate", now, subject="outbox")
         if self.sent:

@@ -159,9 +159,8 @@ def _open_periods(session: Session, since: datetime, now: datetime) -> dict[date
         requested_kwh = sum(sum(call_of(activation).power_kw) for activation in calls) / 60
         done = bid_id in summarised and abs(summarised[bid_id].requested_kwh - requested_kwh) < 0.001
         period = floor_time(calls[0].start, PERIOD)
-        stale = bid_id in summarised and not done  # a corrected activation has another rebound too
         while period < calls[-1].end + REBOUND and period + PERIOD <= now:
-            if period >= since and (stale or period not in traced or (not done and period < calls[-1].end)):
+            if period >= since and not (done and period in traced):
                 periods[period] = True
             period += PERIOD
     return periods

@@ -12,8 +12,8 @@ from vbflex.fleet.snapshot import Fleet
 from vbflex.markets.calendar import DAY, local_day
 from vbflex.markets.prices.esios import fetch_prices
 from vbflex.markets.prices.reading import SERIES, Prices, read_prices
-from vbflex.pipeline.book.ledger import settle_again
-from vbflex.pipeline.book.sending import open_book
+from vbflex.pipeline.book.ledger import mark_outdated, settle_outdated
+from vbflex.pipeline.book.sending import submit
 from vbflex.pipeline.intake.history import with_history
 from vbflex.pipeline.workspace.alerts import report
 from vbflex.pipeline.workspace.clock import Clock
@@ -50,8 +50,10 @@ def import_snapshot(
     site_numbers(fleet, workspace.settings.site_names)
     with workspace.database.reading() as session:
         fleet = with_history(session, workspace, fleet, fleet.measured_at or arrived_at or now)
-    with open_book(workspace, clock) as book:
-        return save_snapshot(book.session, fleet, _name(source), arrived_at or now)
+    with workspace.database.writing() as session:
+        snapshot = save_snapshot(session, fleet, _name(source), arrived_at or now)
+    submit(workspace, clock)
+    return snapshot
 
 
 def register_fleet(workspace: Workspace, source: Source, now: datetime) -> Fleet:
@@ -142,9 +144,8 @@ def _store_prices(workspace: Workspace, prices: Prices, now: datetime) -> Import
     with workspace.database.writing() as session:
         rows = save_prices(session, prices)
         if starts:
-            settle_again(
-                session, workspace, min(starts), max(starts), now, f"prices came from {prices.source}"
-            )
+            mark_outdated(session, min(starts), max(starts))
+    settle_outdated(workspace, now, f"prices came from {prices.source}")
     return Imported(rows, prices.warnings)
 
 

@@ -13,10 +13,13 @@ from vbflex.pipeline.bidding.runs import finished_run, record_miss
 from vbflex.pipeline.book.price_list import configured_prices
 from vbflex.pipeline.workspace.alerts import report
 from vbflex.pipeline.workspace.folder import Workspace
-from vbflex.store.tables import BiddingRun
+from vbflex.store.arrays import latest_snapshot
+from vbflex.store.tables import BiddingRun, Snapshot
+from vbflex.times import MINUTE
 
 _LONGEST_OUTAGE = timedelta(days=7)  # after longer, the workspace was put away, and not down
 _BETWEEN_DAILY_RUNS = timedelta(hours=26)
+_WHOLE = 0.8  # a run that saw less than this share of the fleet is made again
 
 
 def unset_prices(workspace: Workspace) -> dict[tuple[str, Product], str]:
@@ -80,14 +83,24 @@ def record_missed_gates(workspace: Workspace, now: datetime) -> list[Deadline]:
 
 
 def overdue_deadlines(workspace: Workspace, now: datetime) -> list[Deadline]:
-    """The deadlines that are still open and have no bids, although the time for their run has come."""
+    """The open deadlines whose run's time has come, and that have no bids, or only those of a far smaller fleet."""
     due = [
         deadline
         for deadline in _priced(workspace, deadlines_between(workspace.markets, now, now + DAY))
         if workspace.settings.clock.run_time(deadline) <= now
     ]
     with workspace.database.reading() as session:
-        return [deadline for deadline in due if not finished_run(session, deadline)]
+        newest = latest_snapshot(session, now + MINUTE)
+
+        def is_done(run: BiddingRun | None) -> bool:
+            if run and run.snapshot_id and newest:
+                return (
+                    session.get_one(Snapshot, run.snapshot_id).available_devices
+                    >= _WHOLE * newest.available_devices
+                )
+            return run is not None
+
+        return [deadline for deadline in due if not is_done(finished_run(session, deadline))]
 
 
 def _priced(workspace: Workspace, deadlines: Sequence[Deadline]) -> list[Deadline]:

@@ -8,7 +8,7 @@ from vbflex.markets.calendar import DAY, Deadline, daily_deadlines, deadlines_be
 from vbflex.pipeline.bidding.drift import check_drift
 from vbflex.pipeline.bidding.recheck import recheck_standing
 from vbflex.pipeline.bidding.runs import run_bidding
-from vbflex.pipeline.book.ledger import settle_older_format
+from vbflex.pipeline.book.ledger import settle_outdated
 from vbflex.pipeline.book.sending import submit
 from vbflex.pipeline.delivery.periods import deliver_measured
 from vbflex.pipeline.simulation.world import advance_world
@@ -66,7 +66,7 @@ def scheduled_deadline(workspace: Workspace, market: str, product: str, planned:
 
 def deliver(workspace: Workspace, now: datetime) -> list[Delivery]:
     with workspace.exclusive("delivering"):
-        settle_older_format(workspace, now)
+        settle_outdated(workspace, now, "an upgrade, or an import that was interrupted, had left it outdated")
         return (
             advance_world(workspace, now)
             if workspace.settings.simulation.enabled
