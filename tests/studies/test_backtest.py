@@ -11,7 +11,7 @@ from vbflex.fleet.generate import generate_fleet
 from vbflex.markets.prices.reading import Prices
 from vbflex.markets.pricing import Costs
 from vbflex.markets.terms import Direction
-from vbflex.studies.backtest.replay import BLIND, FIELD, PAPER, Backtest, Delivered, Result
+from vbflex.studies.backtest.days import BLIND, FIELD, PAPER, Backtest, Delivered, Result
 from vbflex.studies.backtest.summary import cash_eur, delivered_share
 from vbflex.times import PERIOD
 from vbflex.weather.series import DatedSeries, TypicalYear

@@ -14,7 +14,7 @@ from vbflex.pipeline.bidding.runs import open_run, size_bids
 from vbflex.pipeline.intake.sites import gather_weather
 from vbflex.pipeline.workspace.clock import stopped_at
 from vbflex.store.tables import Alert
-from vbflex.studies.backtest.replay import Backtest
+from vbflex.studies.backtest.days import Backtest
 from vbflex.tasks import cluster as connection
 from vbflex.tasks.cluster import map_on_cluster, trial_backend
 from vbflex.times import PERIOD

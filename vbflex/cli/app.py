@@ -19,6 +19,8 @@ from vbflex.cli import (
     imports,
     ledger,
     predict,
+    programme,
+    replay,
     results,
     service,
     studies,
@@ -33,13 +35,31 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (demo.demo, demo.init, predict.predict, predict.curve, studies.paper, studies.backtest):
+for command in (
+    demo.demo,
+    demo.init,
+    predict.predict,
+    predict.curve,
+    studies.paper,
+    studies.backtest,
+    replay.replay,
+):
     app.command()(command)
-for operation in (service.run, service.serve, console.console, service.status, ledger.ledger, service.backup):
+for operation in (
+    service.run,
+    service.serve,
+    console.console,
+    service.status,
+    programme.programme,
+    ledger.ledger,
+    service.backup,
+):
     app.command()(operation)
 
 prices = typer.Typer(help="Market prices.", no_args_is_help=True)
 prices.command("import")(imports.import_prices)
+activations = typer.Typer(help="The history of aFRR calls.", no_args_is_help=True)
+activations.command("import")(imports.import_activations)
 fleet.app.command("import")(imports.import_fleet)
 fleet.app.command("register")(imports.register_fleet)
 weather.app.command("import")(imports.import_weather)
@@ -48,6 +68,7 @@ app.add_typer(weather.app, name="weather")
 app.add_typer(bids.app, name="bids")
 app.add_typer(results.app, name="results")
 app.add_typer(prices, name="prices")
+app.add_typer(activations, name="activations")
 app.add_typer(deliveries.app, name="deliveries")
 app.add_typer(users.app, name="users")
 

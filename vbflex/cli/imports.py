@@ -1,4 +1,4 @@
-"""`vbflex fleet import`, `fleet register`, `weather import` and `prices import`: bring a file into a workspace."""
+"""`vbflex fleet register`, and each `import` but that of results: bring a file into a workspace."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -75,6 +75,16 @@ def import_prices(
     imported = imports.import_prices(opened, file, current_time(None, opened), series)
     _report(
         f"Stored {imported.rows:,} quarter-hourly prices.", {"rows": imported.rows}, imported.warnings, json
+    )
+
+
+def import_activations(file: File, workspace: WorkspaceOption = None, json: JsonFlag = False) -> None:
+    """Store the share of aFRR that was used in each hour. With a programme, the trials draw their calls from it."""
+    from vbflex.pipeline.intake import imports
+
+    imported = imports.import_activations(open_workspace(workspace), file)
+    _report(
+        f"Stored {imported.rows:,} hours of activations.", {"rows": imported.rows}, imported.warnings, json
     )
 
 

@@ -41,13 +41,22 @@ def note(message: str) -> None:
 
 
 @contextmanager
-def progress(description: str) -> Iterator[Callable[[int, int], None]]:
-    """A progress bar on a terminal, and silence elsewhere. Yields a function of (done, total)."""
+def progress(description: str, plain: bool = False) -> Iterator[Callable[[int, int], None]]:
+    """A progress bar on a terminal, and elsewhere silence, or with `plain` a line for each tenth.
+
+    Yields a function of (done, total).
+    """
     console = Console(stderr=True)
     columns = (*Progress.get_default_columns()[:-1], TimeElapsedColumn())
     with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task(description, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+        def advance(done: int, total: int) -> None:
+            bar.update(task, completed=done, total=total)
+            if plain and not console.is_terminal and 10 * done // total > 10 * (done - 1) // total:
+                note(f"{description}: {done / total:.0%}")
+
+        yield advance
 
 
 def _json_value(value: object) -> str:

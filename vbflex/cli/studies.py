@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
-from datetime import datetime, time, timedelta
+from datetime import date, datetime, time, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -15,9 +15,17 @@ from vbflex.errors import InputError
 
 if TYPE_CHECKING:
     from vbflex.pipeline.workspace.settings import Settings
-    from vbflex.studies.backtest.replay import Backtest, Result
+    from vbflex.studies.backtest.days import Backtest, Result
+    from vbflex.weather.series import TypicalYear
 
 _MAX_LEAD_MIN = 2880
+
+Year = Annotated[str, typer.Option(metavar="FILE", help="The site's typical year.")]
+Observed = Annotated[
+    Path, typer.Option(metavar="FILE", help="The real weather. Earlier months teach the forecast its error.")
+]
+FirstDay = Annotated[str, typer.Option("--from", metavar="DATE")]
+LastDay = Annotated[str, typer.Option("--to", metavar="DATE", help="The last day, included.")]
 
 
 def paper(
@@ -31,7 +39,7 @@ def paper(
     from vbflex.reports.paper import NOTES, paper_files, paper_table
     from vbflex.studies.paper import reproduce
 
-    _check_folder(out)
+    check_folder(out)
     year = weather_argument(weather) if weather else None
     with progress("Case studies"):
         result = reproduce(year)
@@ -41,7 +49,7 @@ def paper(
         if year
         else "TR and RR run at constant temperatures, those of PVGIS's year for Madrid.",
     ]
-    _write(out, paper_files(result, notes))
+    write_files(out, paper_files(result, notes))
     if json:
         cases = [asdict(case) | {"within": case.agrees} for case in result.comparisons]
         print_json(
@@ -61,13 +69,10 @@ def paper(
 
 def backtest(
     fleet: FleetFile,
-    weather: Annotated[str, typer.Option(metavar="FILE", help="The site's typical year.")],
-    observed: Annotated[
-        Path,
-        typer.Option(metavar="FILE", help="The real weather. Earlier months teach the forecast its error."),
-    ],
-    first: Annotated[str, typer.Option("--from", metavar="DATE")],
-    last: Annotated[str, typer.Option("--to", metavar="DATE", help="The last day, included.")],
+    weather: Year,
+    observed: Observed,
+    first: FirstDay,
+    last: LastDay,
     lead: Annotated[
         list[str] | None,
         typer.Option(
@@ -93,23 +98,17 @@ def backtest(
     from vbflex.markets.calendar import DAY, delivery_periods, local_day
     from vbflex.markets.prices.examples import example_prices
     from vbflex.markets.prices.reading import read_prices
-    from vbflex.pipeline.workspace.folder import SETTINGS_FILE, Workspace
     from vbflex.pipeline.workspace.settings import Settings
     from vbflex.reports.backtest import backtest_files, backtest_table, observation_gain
-    from vbflex.studies.backtest.replay import PERFECT_LEAD_MIN, Backtest
+    from vbflex.studies.backtest.days import PERFECT_LEAD_MIN, Backtest
     from vbflex.studies.backtest.summary import summarise
-    from vbflex.weather.series import TypicalYear
 
-    _check_folder(out)
-    span = parse_day(first, "--from"), parse_day(last, "--to")
-    if span[0] > span[1]:
-        raise InputError(f"--from is {span[0]}, after --to, {span[1]}.")
-    if not isinstance(year := weather_argument(weather), TypicalYear):
-        raise InputError(
-            f"{weather} is a dated series, from which the forecast would learn the future. Give a typical year."
-        )
-    folder = workspace_folder(workspace)
-    settings = Workspace(folder).settings if workspace or (folder / SETTINGS_FILE).exists() else Settings()
+    check_folder(out)
+    span, year, settings = (
+        day_span(first, last),
+        typical_year(weather),
+        study_settings(workspace) or Settings(),
+    )
     assumptions = settings.prediction.model_copy(update={"preset": "field"}).assumptions
     minimum_kw = settings.market_rules()["mfrr"].shortfall_kw(0)
     test = Backtest(
@@ -152,7 +151,7 @@ def backtest(
             f"{unpriced:,} bids are left out of the money, because an energy, "
             "day-ahead or imbalance price is missing."
         )
-    _write(out, backtest_files(rows, notes, 1 - assumptions.risk, market.synthetic))
+    write_files(out, backtest_files(rows, notes, 1 - assumptions.risk, market.synthetic))
     if json:
         print_json(
             {"rows": [asdict(row) for row in rows], "synthetic_prices": market.synthetic, "notes": notes}
@@ -166,7 +165,7 @@ def backtest(
 
 def _horizons(leads: Sequence[str] | None, settings: "Settings") -> tuple[tuple[int, ...], timedelta | None]:
     """By default, an mFRR run with a snapshot one period old, and the aFRR day-ahead run."""
-    from vbflex.studies.backtest.replay import DAY_AHEAD
+    from vbflex.studies.backtest.days import DAY_AHEAD
     from vbflex.times import PERIOD_MIN
 
     rules, clock = settings.market_rules(), settings.clock
@@ -204,12 +203,37 @@ def _replay(
     )
 
 
-def _check_folder(folder: Path) -> None:
+def day_span(first: str, last: str) -> tuple[date, date]:
+    span = parse_day(first, "--from"), parse_day(last, "--to")
+    if span[0] > span[1]:
+        raise InputError(f"--from is {span[0]}, after --to, {span[1]}.")
+    return span
+
+
+def typical_year(weather: str) -> "TypicalYear":
+    from vbflex.weather.series import TypicalYear
+
+    if not isinstance(year := weather_argument(weather), TypicalYear):
+        raise InputError(
+            f"{weather} is a dated series, from which the forecast would learn the future. Give a typical year."
+        )
+    return year
+
+
+def study_settings(workspace: Path | None) -> "Settings | None":
+    """Those of the workspace that was named, or that the command is run in."""
+    from vbflex.pipeline.workspace.folder import SETTINGS_FILE, Workspace
+
+    folder = workspace_folder(workspace)
+    return Workspace(folder).settings if workspace or (folder / SETTINGS_FILE).exists() else None
+
+
+def check_folder(folder: Path) -> None:
     if folder.exists() and not folder.is_dir():
         raise InputError(f"--out is {folder}, which is a file. Name a folder.")
 
 
-def _write(folder: Path, files: Mapping[str, bytes]) -> None:
+def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
     from vbflex.files import write_atomically
 
     for name, content in files.items():

@@ -18,12 +18,19 @@ from vbflex.errors import InputError
 from vbflex.markets.terms import Direction, Status
 from vbflex.pipeline.book import review
 from vbflex.pipeline.book.export import export_bids, export_ledger
-from vbflex.pipeline.book.records import bid_details, bid_record, delivery_record, ledger_record
+from vbflex.pipeline.book.records import (
+    bid_details,
+    bid_record,
+    delivery_record,
+    ledger_record,
+    programme_record,
+)
 from vbflex.pipeline.book.results import ResultsReport, import_results
 from vbflex.pipeline.intake.imports import Imported, import_observations, import_snapshot
 from vbflex.store.bids import audit_trail, find_bid, select_bids
 from vbflex.store.deliveries import select_deliveries, select_ledger, stored_minutes
 from vbflex.store.overview import bids_after
+from vbflex.store.programme import nominations_of_day
 from vbflex.store.tables import Bid, BiddingRun, Delivery, LedgerEntry
 from vbflex.tables import Upload
 
@@ -182,6 +189,14 @@ def read_delivery(visit: Visiting, name: str) -> object:
             raise HTTPException(404, f"Bid {bid.id} has no delivery.")
         minutes = stored_minutes(session, delivery.start, delivery.end)
     return delivery_record(delivery, bid) | {"minutes": minutes}
+
+
+@router.get("/programme", response_model=schemas.Programme)
+def show_programme(visit: Visiting, day: Day | None = None) -> object:
+    """The consumption that is nominated for each quarter-hour of a day, or else of the last two that have any."""
+    with visit.workspace.database.reading() as session:
+        periods = nominations_of_day(session, day)
+    return {"items": [programme_record(revisions, visit.now) for revisions in periods.values()], "next": None}
 
 
 @router.get("/ledger", response_model=schemas.LedgerPage)

@@ -88,6 +88,7 @@ class BidDetails(Bid):
     outdoor_c: float | None
     outdoor_range_c: list[float] | None
     limited_by: list[str] | None
+    calls: str = Field(description="What was assumed of other bids: cautious, or drawn from their history.")
     weather_source: str
     notes: list[str]
     assumptions: dict[str, Any]
@@ -145,6 +146,23 @@ class DeliveryPage(BaseModel):
     next: Next
 
 
+class ProgrammePeriod(BaseModel):
+    start: Instant
+    programme_kw: float
+    forecast_kw: float = Field(description="Without any recovery, as of the last revision.")
+    first_kw: float = Field(description="The first revision, from which the trades are counted.")
+    revision: int
+    gate: Instant
+    created_at: Instant
+    fixed: bool = Field(description="Its gate has closed.")
+    nominated: bool = Field(description="False if it was only assumed, and never sent.")
+
+
+class Programme(BaseModel):
+    items: list[ProgrammePeriod]
+    next: Next
+
+
 class Correction(BaseModel):
     """What an entry was until it was settled again."""
 
@@ -158,7 +176,7 @@ class LedgerEntry(BaseModel):
     id: str
     start: Instant
     bid_id: str | None
-    kind: str = Field(description="capacity, energy, imbalance or penalty.")
+    kind: str = Field(description="capacity, energy, imbalance, penalty or trade.")
     energy_mwh: float = Field(description="Positive for up.")
     cash_eur: float = Field(description="Positive if it is received.")
     provisional: bool = Field(description="Its rebound or a price is still to come.")

@@ -1,6 +1,6 @@
 """What a prediction takes for granted, and the two presets."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from vbflex.errors import InputError
 
@@ -22,6 +22,7 @@ class Assumptions:
     silent_share: the probability that a device, on its own, does not answer the controller.
     outage_probability, outage_share: how likely it is that many stop answering at once, and how many.
     parameter_error: relative standard deviation of each device's time constant and gain.
+    switches_per_day: by kind of device, the most that the controller may make.
     """
 
     preset: str
@@ -40,6 +41,7 @@ class Assumptions:
     outage_probability: float = 0.0
     outage_share: float = 0.0
     parameter_error: float = 0.0
+    switches_per_day: dict[str, int] = field(default_factory=dict, hash=False)
 
 
 BEYOND_THE_PAPER = ("uncertain_weather", "uncertain_model", "on_by_duty", "bounded_energy", "carry_over")

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from vbflex.engine import noise
 from vbflex.engine.compiler import compiled, entry_point
 from vbflex.engine.controller import advance, obey_thermostats, room_w, survey, switch
+from vbflex.engine.holding import Programme, aim_w, level_w
 from vbflex.engine.layout import (
     AMBIENT,
     END,
@@ -26,13 +27,14 @@ from vbflex.engine.layout import (
     Work,
 )
 from vbflex.engine.priority import FIRST_GUESS, choose
+from vbflex.times import PERIOD_MIN
 
 TRACE_COLUMNS = ("uncontrolled_w", "lower_w", "upper_w", "switches", "excursion_c", "cold_water_l")
 _SMALLEST_FACTOR = float32(0.2)
 
 
 @compiled
-def _draw_devices(
+def draw_devices(
     nominal: Packed, drawn: Packed, start: Start, conditions: Conditions, trial: int, work: Work
 ) -> None:
     """This trial's true parameters, and which devices do not answer."""
@@ -57,7 +59,7 @@ def _draw_devices(
 
 
 @compiled
-def _draw_state(devices: Packed, start: Start, conditions: Conditions, trial: int, work: Work) -> None:
+def draw_state(devices: Packed, start: Start, conditions: Conditions, trial: int, work: Work) -> None:
     """The snapshot's state, with what it does not know drawn for this trial."""
     stream, version = conditions.stream[trial], trial % len(start.need_c)
     need_key, on_key = (
@@ -66,7 +68,7 @@ def _draw_state(devices: Packed, start: Start, conditions: Conditions, trial: in
     )
     measured_need_c, measured_on = start.need_c[version], start.is_on[version]
     for number in range(len(devices.tiles)):
-        tile = _tile(devices, conditions, trial, number, 0)
+        tile = tile_at(devices, conditions, trial, number, 0)
         for i in range(uint64(tile.first), uint64(tile.end)):
             need, is_on = measured_need_c[i], measured_on[i]
             anywhere = devices.band_c[i] * (float32(2) * noise.uniform(need_key, i) - float32(1))
@@ -74,7 +76,7 @@ def _draw_state(devices: Packed, start: Start, conditions: Conditions, trial: in
             chance = (duty if start.on_by_duty else float32(0.5)) if np.isnan(is_on) else is_on
             work.need_c[i] = anywhere if np.isnan(need) else need
             work.status[i] = uint8(2 * start.rest[i]) | uint8(noise.uniform(on_key, i) < chance)
-    _copy(start.hidden[version], work.hidden, len(work.hidden))
+    copy(start.hidden[version], work.hidden, len(work.hidden))
     for i in range(uint64(len(work.relay))):
         work.relay[i] = start.relay[i] | (work.status[i] & uint8(1))
 
@@ -86,7 +88,7 @@ def _value(values: NDArray[float32], ambient: int, minute: int) -> float32:
 
 
 @compiled
-def _tile(devices: Packed, conditions: Conditions, trial: int, number: int, minute: int) -> Tile:
+def tile_at(devices: Packed, conditions: Conditions, trial: int, number: int, minute: int) -> Tile:
     row, air_c, sun_w_m2 = devices.tiles[number], conditions.air_c, conditions.sun_w_m2
     ambient, sign = row[AMBIENT], float32(row[SIGN])
     return Tile(
@@ -107,7 +109,7 @@ def _tile(devices: Packed, conditions: Conditions, trial: int, number: int, minu
 
 
 @compiled
-def _sweep(
+def sweep(
     devices: Packed,
     work: Work,
     conditions: Conditions,
@@ -123,14 +125,14 @@ def _sweep(
     on_w = stoppable_w = startable_w = 0
     for number in range(len(devices.tiles)):
         for minute in range(minutes[0], minutes[1]):
-            tile = _tile(devices, conditions, trial, number, minute)
+            tile = tile_at(devices, conditions, trial, number, minute)
             if cut[0] and minute == minutes[0]:
                 switch(devices, work, tile, int32(cut[0]), int32(cut[1]))
             else:
                 obey_thermostats(devices, work, tile, np.bool_(False))  # a literal would be compiled apart
             advance(devices, work, tile)
         if then_survey:
-            tile = _tile(devices, conditions, trial, number, minutes[1])
+            tile = tile_at(devices, conditions, trial, number, minutes[1])
             obey_thermostats(devices, work, tile, then_survey)
             found = survey(devices, work, tile)
             on_w, stoppable_w, startable_w = on_w + found[0], stoppable_w + found[1], startable_w + found[2]
@@ -138,7 +140,7 @@ def _sweep(
 
 
 @compiled
-def _control(
+def control(
     devices: Packed, work: Work, target_w: int, watts: tuple[int, int, int], guess: int
 ) -> tuple[int, int]:
     """The cut (way, threshold) that brings consumption nearest to the target."""
@@ -150,16 +152,14 @@ def _control(
 
 
 @compiled
-def _limits_w(
-    devices: Packed, watts: tuple[int, int, int], target_w: NDArray[int64], minute: int, target: int
-) -> tuple[int, int]:
+def limits_w(devices: Packed, watts: tuple[int, int, int], was_managed: bool, target: int) -> tuple[int, int]:
     """The least and the most that the fleet could consume.
 
     A fleet that the controller has started from rest may have every device in its dwell, a few watts from the
     target. It is holding that target.
     """
     on_w, stoppable_w, startable_w = watts
-    if minute and target_w[minute - 1] != UNMANAGED and on_w and abs(target - on_w) <= devices.rounding_w:
+    if was_managed and on_w and abs(target - on_w) <= devices.rounding_w:
         return min(on_w - stoppable_w, target), max(on_w + startable_w, target)
     return on_w - stoppable_w, on_w + startable_w
 
@@ -192,12 +192,14 @@ def _run(
     while minute < stop:
         while upcoming < stop and target_w[upcoming] == UNMANAGED:
             upcoming += 1
-        watts = _sweep(devices, work, conditions, trial, (minute, upcoming), cut, upcoming < stop)
+        watts = sweep(devices, work, conditions, trial, (minute, upcoming), cut, upcoming < stop)
         minute, upcoming = upcoming, upcoming + 1
         if minute < stop:
             share = float64(shares[minute - first]) if first <= minute < end else 0.0
             target = target_w[minute] + int(share * extra_w)
-            lower_w, upper_w = _limits_w(devices, watts, target_w, minute, target)
+            lower_w, upper_w = limits_w(
+                devices, watts, minute > 0 and target_w[minute - 1] != UNMANAGED, target
+            )
             feasible = lower_w <= target <= upper_w
             if feasible and minute == first and share == 1 == shares[-1] and extra_w and devices.bounded:
                 feasible = abs(extra_w) <= room_w(devices, work, float32(np.sign(extra_w)), end - first)
@@ -207,11 +209,11 @@ def _run(
                     return
             if upcoming == stop and not finish:
                 return
-            cut = _control(devices, work, target, watts, cut[1])
+            cut = control(devices, work, target, watts, cut[1])
 
 
 @compiled
-def _copy(source: np.ndarray, destination: np.ndarray, count: int) -> None:
+def copy(source: np.ndarray, destination: np.ndarray, count: int) -> None:
     for i in range(uint64(count)):
         destination[i] = source[i]
 
@@ -251,25 +253,25 @@ def run_trials(
         trial, target_w = play % len(conditions.stream), targets_w[play % len(targets_w)]
         row, minute = saved.row[play % len(saved.row)], 0
         if start.varies:
-            _draw_devices(nominal, devices, start, conditions, trial, work)
+            draw_devices(nominal, devices, start, conditions, trial, work)
         if _resumable(saved, row, target_w, extra[0]):
             minute = saved.minute[row]
-            _copy(saved.need_c[row], work.need_c, slots)
-            _copy(saved.status[row], work.status, slots)
-            _copy(saved.relay[row], work.relay, relays)
-            _copy(saved.hidden[row], work.hidden, hidden)
+            copy(saved.need_c[row], work.need_c, slots)
+            copy(saved.status[row], work.status, slots)
+            copy(saved.relay[row], work.relay, relays)
+            copy(saved.hidden[row], work.hidden, hidden)
         else:
-            _draw_state(devices, start, conditions, trial, work)
+            draw_state(devices, start, conditions, trial, work)
         stop = extra[0] if save else len(target_w)
         share = shares[play % len(shares)]
         _run(devices, work, conditions, trial, target_w, (minute, stop), extra, share, failed[k], save)
         if save:
             saved.minute[row] = stop
-            _copy(work.need_c, saved.need_c[row], slots)
-            _copy(work.status, saved.status[row], slots)
-            _copy(work.relay, saved.relay[row], relays)
-            _copy(work.hidden, saved.hidden[row], hidden)
-            _copy(target_w, saved.target_w[row], stop)
+            copy(work.need_c, saved.need_c[row], slots)
+            copy(work.status, saved.status[row], slots)
+            copy(work.relay, saved.relay[row], relays)
+            copy(work.hidden, saved.hidden[row], hidden)
+            copy(target_w, saved.target_w[row], stop)
 
 
 @entry_point
@@ -282,45 +284,57 @@ def trace_trial(
     trial: int,
     was_on: NDArray[uint8],
     target_w: NDArray[int64],
+    programme: Programme,
     trace: NDArray[float64],
     tile_w: NDArray[int64],
     recording: Recording,
 ) -> None:
     """Run a trial to its end, saturating where the target is infeasible.
 
+    Where there is no target it holds the programme, if there is one.
     For each minute it adds `TRACE_COLUMNS` to `trace`, and writes what each tile consumed to `tile_w`.
     """
     if start.varies:
-        _draw_devices(nominal, devices, start, conditions, trial, work)
-    _draw_state(devices, start, conditions, trial, work)
+        draw_devices(nominal, devices, start, conditions, trial, work)
+    draw_state(devices, start, conditions, trial, work)
+    held, was_managed, error_w_min = len(programme.watts) > 0, False, 0
     for minute in range(len(target_w)):
-        _copy(work.status, was_on, len(was_on))
+        copy(work.status, was_on, len(was_on))
         if len(recording.need_c):
-            _copy(work.need_c, recording.need_c[minute], len(work.need_c))
+            copy(work.need_c, recording.need_c[minute], len(work.need_c))
         if len(recording.hidden):
-            _copy(work.hidden, recording.hidden[minute], len(work.hidden))
-        managed = target_w[minute] != UNMANAGED
+            copy(work.hidden, recording.hidden[minute], len(work.hidden))
+        called = target_w[minute] != UNMANAGED
+        managed = called or held
         on_w = stoppable_w = startable_w = 0
         for number in range(len(devices.tiles)):
-            tile = _tile(devices, conditions, trial, number, minute)
+            tile = tile_at(devices, conditions, trial, number, minute)
             obey_thermostats(devices, work, tile, managed)
             found = survey(devices, work, tile)
             on_w, stoppable_w, startable_w = on_w + found[0], stoppable_w + found[1], startable_w + found[2]
         row = trace[minute]
         watts = (on_w, stoppable_w, startable_w)
         row[0] = on_w
-        row[1], row[2] = _limits_w(devices, watts, target_w, minute, target_w[minute] if managed else on_w)
-        way, threshold = 0, 0
+        level = target = target_w[minute] if called else on_w
+        left_min = PERIOD_MIN - (programme.elapsed_min + minute) % PERIOD_MIN
+        error_w_min *= left_min < PERIOD_MIN
+        if held and not called:
+            level = level_w(devices, work, programme.watts[minute], programme.hold)
+            target = aim_w(level, on_w, error_w_min, left_min, programme.hold.tolerance)
+        row[1], row[2] = limits_w(devices, watts, was_managed, target)
+        way, threshold, was_managed = 0, 0, managed
         if managed:
-            way, threshold = _control(devices, work, target_w[minute], watts, int(FIRST_GUESS))
+            way, threshold = control(devices, work, target, watts, int(FIRST_GUESS))
+        error_w_min -= level
         for number in range(len(devices.tiles)):
-            tile = _tile(devices, conditions, trial, number, minute)
+            tile = tile_at(devices, conditions, trial, number, minute)
             if managed:
                 switch(devices, work, tile, int32(way), int32(threshold))
             for j in range(uint64(tile.end - tile.first)):
                 work.cold_water_l[j] = 0
             advance(devices, work, tile)
             tile_w[minute, number] = _take_stock(devices, work, tile, was_on, row)
+            error_w_min += tile_w[minute, number]
         if len(recording.watts):
             for i in range(uint64(len(was_on))):
                 recording.watts[minute, i] = devices.watts[i] * (work.status[i] & 1)

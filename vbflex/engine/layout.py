@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 LANES = 64  # groups are padded to this with devices of no power, so that no loop has a scalar remainder
 TILE = 1024  # this many devices stay in the first-level cache, and their watts fit a 32-bit sum
 UNMANAGED = np.iinfo(int64).min
+INDOORS = 0  # the first ambient; the sites follow in order
 
 # The columns of `Packed.tiles`. A tile is a run of slots with one model, one ambient and one sign.
 FIRST, END, AMBIENT, SIGN, MODEL, OWN, HIDDEN, HAS_RELAYS = range(8)

@@ -20,6 +20,7 @@ from vbflex.engine.devices import (
     State,
 )
 from vbflex.engine.layout import (
+    AMBIENT,
     END,
     FIRST,
     HAS_RELAYS,
@@ -27,6 +28,7 @@ from vbflex.engine.layout import (
     LANES,
     MODEL,
     OWN,
+    SIGN,
     TILE,
     Packed,
     Start,
@@ -39,6 +41,11 @@ from vbflex.engine.models.rc import RC
 from vbflex.errors import InputError
 
 RELAY_STATE = ("thermostat_calls", "held_off_min")
+
+
+def groups_of(devices: Devices) -> Indices:
+    """Devices can share a tile if they have the same number here."""
+    return np.asarray((2 * devices.ambient + devices.cools) * len(MODELS) + devices.model)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +62,7 @@ class Layout:
             raise InputError(
                 f"A device may have at most {MAX_POWER_KW:g} kW and {MAX_DWELL_MIN} minutes of dwell."
             )
-        group = (2 * devices.ambient + devices.cools) * len(MODELS) + devices.model
-        edges = [*np.flatnonzero(np.diff(group, prepend=-1)), len(devices)]
+        edges = [*np.flatnonzero(np.diff(groups_of(devices), prepend=-1)), len(devices)]
         has_relay = devices.cut | (devices.hold_off_min >= 1)
         tiles, slot, first = [], np.empty(len(devices), int64), 0
         for begin, end in pairwise(edges):
@@ -131,6 +137,37 @@ class Layout:
         )
         return packed, start
 
+    def tiles_like(self, tiles: NDArray[int64]) -> NDArray[int64]:
+        """The tiles of a sample of these devices, made fit for any other sample: with relays wherever one may occur."""
+        kinds = [AMBIENT, SIGN, MODEL]
+        alike = (tiles[:, None, kinds] == self.tiles[:, kinds]).all(axis=2)
+        return np.column_stack([tiles[:, :HAS_RELAYS], (alike * self.tiles[:, HAS_RELAYS]).max(axis=1)])
+
+    def blocks_from(
+        self, whole: "Layout", column: int, blocks: np.ndarray, slots: Indices
+    ) -> NDArray[float32]:
+        """The blocks of samples that are laid out like this, from those of the `whole`, where they have these `slots`.
+
+        `blocks` is by [version, place], and `slots` by [sample, device].
+        """
+        sizes = np.diff(whole.tiles[:, column], append=blocks.shape[1]) // (
+            whole.tiles[:, END] - whole.tiles[:, FIRST]
+        )
+        rows_of = {
+            MODELS[number]: size for number, size in zip(whole.tiles[:, MODEL], sizes.tolist(), strict=True)
+        }
+        padding = {model: model.padding for model in rows_of} if column == OWN else {}
+        out, version = (
+            self._empty_blocks(column, rows_of, len(slots), padding),
+            np.arange(len(slots)) % len(blocks),
+        )
+        for model, members in self.models():
+            here = self._places(column, self.slot[members], rows_of[model])
+            there = whole._places(column, slots[:, members], rows_of[model]) if rows_of[model] else here
+            for row in range(rows_of[model]):
+                out[:, here + row * LANES] = blocks[version[:, None], there + row * LANES]
+        return out
+
     def temperatures_c(self, need_c: NDArray[float32]) -> np.ndarray:
         """From [..., slot] to [..., device]."""
         return np.asarray(self.devices.setpoint_c + self.devices.sign * need_c[..., self.slot])
@@ -184,17 +221,24 @@ class Layout:
         versions: int,
         padding: dict[Model, float],
     ) -> NDArray[float32]:
-        """[version, place]. It also notes in the tiles' `column` where the blocks of each begin."""
-        models = [MODELS[number] for number in self.tiles[:, MODEL]]
-        sizes = (self.tiles[:, END] - self.tiles[:, FIRST]) * np.array(
-            [len(rows_of[m]) for m in models], int64
+        """[version, place]"""
+        out = self._empty_blocks(
+            column, {model: len(rows) for model, rows in rows_of.items()}, versions, padding
         )
-        self.tiles[:, column] = np.cumsum(sizes) - sizes
-        out: NDArray[float32] = aligned(versions * int(sizes.sum()), float32).reshape(versions, -1)
-        out[:] = np.repeat(np.array([padding.get(model, 0) for model in models], float32), sizes)
         for model, members in self.models():
             if rows := rows_of[model]:
                 places = self._places(column, self.slot[members], len(rows))
                 for row, values in enumerate(rows):
                     out[:, places + row * LANES] = values
+        return out
+
+    def _empty_blocks(
+        self, column: int, rows_of: dict[Model, int], versions: int, padding: dict[Model, float]
+    ) -> NDArray[float32]:
+        """It also notes in the tiles' `column` where the blocks of each begin."""
+        models = [MODELS[number] for number in self.tiles[:, MODEL]]
+        sizes = (self.tiles[:, END] - self.tiles[:, FIRST]) * np.array([rows_of[m] for m in models], int64)
+        self.tiles[:, column] = np.cumsum(sizes) - sizes
+        out: NDArray[float32] = aligned(versions * int(sizes.sum()), float32).reshape(versions, -1)
+        out[:] = np.repeat(np.array([padding.get(model, 0) for model in models], float32), sizes)
         return out

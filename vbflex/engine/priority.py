@@ -10,6 +10,7 @@ from vbflex.engine.layout import LANES, TILE, Packed, Work
 _LOWEST = int(SHORTEST_MIN.view(int32))
 _HIGHEST = int(FOR_EVER_MIN.view(int32))
 _OCTAVE = 1 << 23
+NOBODY = _HIGHEST + 1  # a threshold that no priority reaches
 FIRST_GUESS = int(np.float32(32).view(int32))
 
 
@@ -70,7 +71,7 @@ def choose(devices: Packed, work: Work, way: int32, wanted_w: int, free_w: int, 
     """
     if wanted_w >= free_w:
         return _LOWEST
-    low, low_w, high, high_w = _LOWEST, free_w, _HIGHEST + 1, 0
+    low, low_w, high, high_w = _LOWEST, free_w, NOBODY, 0
     cuts = (guess - _OCTAVE // 2, guess - _OCTAVE // 16, guess + _OCTAVE // 16, guess + _OCTAVE // 2)
     interpolate = False
     while high - low > 1 and low_w - high_w > devices.few_watts:

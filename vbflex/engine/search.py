@@ -40,12 +40,12 @@ def guaranteed_power_kw(
         position, checked = position + len(chosen), checked + len(chosen)
         batch = min(2 * batch, _LARGEST_BATCH)
         if len(failed) > failures:
-            level, failed = _bisect(supplies, failed, level, tolerance_kw, failures)
+            level, failed = bisect_suspects(supplies, failed, level, tolerance_kw, failures)
             checked = 0
     return max(level, 0) * tolerance_kw
 
 
-def _bisect(
+def bisect_suspects(
     supplies: Evaluator, suspects: Indices, high: int, step_kw: float, failures: int
 ) -> tuple[int, Indices]:
     """The highest level under `high` that few enough suspects fail, and those that fail there."""

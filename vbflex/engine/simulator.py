@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from vbflex.engine import kernel
 from vbflex.engine.assumptions import PRESETS, Assumptions
 from vbflex.engine.devices import Devices, Flags, Floats, Indices, State
+from vbflex.engine.holding import NO_PROGRAMME, Programme
 from vbflex.engine.layout import (
     AMBIENT,
     SIGN,
@@ -21,6 +22,7 @@ from vbflex.engine.layout import (
     Conditions,
     Packed,
     Recording,
+    Start,
     Work,
     aligned,
 )
@@ -145,21 +147,22 @@ def on_this_machine(experiment: Experiment) -> Iterator[Trials]:
     yield Simulator(experiment)
 
 
+def packed_for(experiment: Experiment) -> tuple[Layout, Packed, Start]:
+    assumed, devices = experiment.assumptions, experiment.devices
+    # Half of the assumed variance is common to the fleet, since a wrong catalogue value is wrong everywhere.
+    own_error = np.hypot(devices.parameter_error, assumed.parameter_error / 2**0.5)
+    layout = Layout.of(replace(devices, parameter_error=own_error))
+    return layout, *layout.pack(
+        experiment.drawing(), assumed, bool(experiment.conditions().silent_share.any())
+    )
+
+
 class Simulator:
     """`Trials` on this machine. `failures` may be called from several threads at once."""
 
     def __init__(self, experiment: Experiment, threads: int | None = None) -> None:
-        assumed, devices = experiment.assumptions, experiment.devices
-        # Half of the assumed variance is common to the fleet, since a wrong catalogue value is wrong
-        # everywhere.
-        own_error = np.hypot(devices.parameter_error, assumed.parameter_error / 2**0.5)
         self._threads, self._conditions = threads or thread_count(), experiment.conditions()
-        self._layout = Layout.of(replace(devices, parameter_error=own_error))
-        self._packed, self._start = self._layout.pack(
-            experiment.drawing(),
-            assumed,
-            varies=bool(self._conditions.silent_share.any()),
-        )
+        self._layout, self._packed, self._start = packed_for(experiment)
         self._slots, self._minutes = self._layout.slots, experiment.surroundings.minutes
         relays, hidden = len(self._start.relay), self._start.hidden.shape[1]
         row_bytes = 5 * self._slots + relays + 4 * hidden + 8 * self._minutes
@@ -207,9 +210,9 @@ class Simulator:
         sums = np.concatenate([*((part * weight).astype(np.int64).sum(axis=1) for part in parts), [0]])
         return np.asarray(sums[row[plays]])
 
-    def trace(self, targets: Targets, trial: int = 0) -> Trace:
+    def trace(self, targets: Targets, trial: int = 0, programme: Programme = NO_PROGRAMME) -> Trace:
         """Follow the targets through one trial, as far as the fleet can."""
-        rows, tile_w, work = self._trace(targets, trial, self._recording(0, 0))
+        rows, tile_w, work = self._trace(targets, trial, self._recording(0, 0), programme)
         ambient, cools = self._packed.tiles[:, AMBIENT], self._packed.tiles[:, SIGN] > 0
         by_group = {
             group: tile_w[:, (ambient == group[0]) & (cools == group[1])].sum(axis=1) / 1000
@@ -243,14 +246,16 @@ class Simulator:
             np.empty((hidden_minutes, self._start.hidden.shape[1]), np.float32),
         )
 
-    def _trace(self, targets: Targets, trial: int, recording: Recording) -> tuple[Floats, Indices, Work]:
+    def _trace(
+        self, targets: Targets, trial: int, recording: Recording, programme: Programme = NO_PROGRAMME
+    ) -> tuple[Floats, Indices, Work]:
         self._check(targets)
         rows = np.zeros((targets.shape[1], len(kernel.TRACE_COLUMNS)))
         tile_w = np.empty((len(rows), len(self._packed.tiles)), np.int64)
         devices, work = self._workbench()
         kernel.trace_trial(
             self._packed, devices, self._start, self._conditions, work, trial,
-            np.empty_like(work.status), targets[trial % len(targets)], rows, tile_w, recording,
+            np.empty_like(work.status), targets[trial % len(targets)], programme, rows, tile_w, recording,
         )  # fmt: skip
         return rows, tile_w, work
 
@@ -297,13 +302,17 @@ class Simulator:
             raise ValueError(f"targets for {targets.shape[1]} minutes, but weather for only {self._minutes}")
 
 
-def compile_kernel() -> None:
-    """Compile the kernel, or load it from numba's cache, by running it on a fleet of no devices."""
+def empty_experiment() -> Experiment:
+    """A minute of a fleet of no devices."""
     none = np.empty(0)
     columns: dict[str, Any] = {field.name: none for field in fields(Devices)}
     columns.update(cools=none > 0, ambient=np.arange(0), state=State(none, none, none))
     columns.update(model=none.astype(np.int8), cut=none > 0, own={})
-    devices = Devices(**columns)
-    simulator = Simulator(Experiment(devices, Surroundings.of(np.zeros(1)), 1, PRESETS["paper"], (0,)))
+    return Experiment(Devices(**columns), Surroundings.of(np.zeros(1)), 1, PRESETS["paper"], (0,))
+
+
+def compile_kernel() -> None:
+    """Compile the kernel, or load it from numba's cache, by running it."""
+    simulator = Simulator(empty_experiment())
     simulator.failures(targets_w(np.zeros(1)), Extra(range(1)), np.arange(1))
     simulator.trace(targets_w(np.zeros(1)))

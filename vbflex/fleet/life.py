@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from vbflex.engine.assumptions import PRESETS
+from vbflex.engine.layout import INDOORS
 from vbflex.engine.simulator import Experiment, Simulator, targets_w
 from vbflex.fleet.habits import surroundings_at
 from vbflex.fleet.kinds import is_cooling_season
-from vbflex.fleet.model import INDOORS, model_fleet
+from vbflex.fleet.model import model_fleet
 from vbflex.fleet.snapshot import Fleet
 from vbflex.weather.climate import with_spells
 from vbflex.weather.series import Weather, temperatures_c

@@ -9,6 +9,7 @@ import numpy as np
 from vbflex.engine.assumptions import Assumptions
 from vbflex.engine.confidence import trials_and_failures
 from vbflex.engine.devices import Devices, Floats, Indices, State
+from vbflex.engine.layout import INDOORS
 from vbflex.engine.models import MODELS as ENGINE_MODELS
 from vbflex.errors import InputError
 from vbflex.fleet.kinds import KIND_PARAMETERS, MODELS, model_defaults
@@ -16,7 +17,6 @@ from vbflex.fleet.lists import LIST_LENGTHS, distinct_lists
 from vbflex.fleet.model_error import BLOCKS, ERROR_COLUMNS, LEADS_MIN, WATCHED_MIN, ModelError, by_lead
 from vbflex.fleet.snapshot import MODEL_PARAMETERS, STATE, UNSEEN, Fleet
 
-INDOORS = 0  # the first ambient; the sites follow in order
 WATCHED = "watched_every_min"  # among the unseen: how far apart the readings behind a device's estimates were
 
 _SMALL_FLEET, _SMALL_FLEET_TRIALS = 1000, 1000
@@ -96,20 +96,29 @@ def model_fleet(
         return np.where(np.isnan(values), default, values)
 
     unseen = {name.removeprefix(UNSEEN): column(name) for name in table.columns if name.startswith(UNSEEN)}
+    dwell_min = column("min_dwell_min", assumptions.min_dwell_min)
     devices = Devices(
         cools=cools[rows],
         ambient=ambient[rows],
         **{name: column(name) for name in KIND_PARAMETERS},
-        min_dwell_min=column("min_dwell_min", assumptions.min_dwell_min),
+        min_dwell_min=np.maximum(dwell_min, _rest_min(fleet, assumptions)[rows]),
         noise_c_per_sqrt_min=column("noise_c_per_sqrt_min", assumptions.noise_c_per_sqrt_min),
         parameter_error=column("parameter_error", 0) * assumptions.uncertain_model,
         state=State(column("temperature_c"), column("is_on"), column("minutes_since_switch"), unseen),
         model=model[rows],
         cut=fleet.cut[rows],
         hold_off_min=column("hold_off_min", 0),
-        own=_own_parameters(fleet, rows, cooling_season),
+        own=_own_parameters(fleet, rows, cooling_season) | {"timer_min": dwell_min},
     )
     return FleetModel(fleet, devices, rows)
+
+
+def _rest_min(fleet: Fleet, assumptions: Assumptions) -> Floats:
+    """How long the controller must leave each device alone after any switch, to keep within its cap."""
+    rest_min = np.zeros(len(fleet))
+    for kind, switches in assumptions.switches_per_day.items():
+        rest_min[(fleet.devices["kind"] == kind).to_numpy()] = np.ceil(24 * 60 / switches)
+    return rest_min
 
 
 def _own_parameters(fleet: Fleet, rows: Indices, cooling_season: bool) -> dict[str, np.ndarray]:

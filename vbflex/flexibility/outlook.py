@@ -16,13 +16,15 @@ from vbflex.engine.simulator import Experiment
 from vbflex.engine.surroundings import Surroundings
 from vbflex.fleet.habits import local_hour, surroundings_at
 from vbflex.fleet.model_error import ModelError
-from vbflex.times import MINUTE, PERIOD_MIN, minutes_between
+from vbflex.flexibility.holding import Holding
+from vbflex.times import MINUTE, PERIOD, PERIOD_MIN, minutes_between
 from vbflex.weather.forecast import Forecast, forecast, minutes_s
 from vbflex.weather.series import DatedSeries, TypicalYear, Weather
 from vbflex.weather.sun import MADRID_PLACE, SunForecast, forecast_sun
 
 # The last word of a seed, so that no two uses share their random numbers.
 TRIAL_STREAM, WEATHER_STREAM, ACTIVATION_STREAM, DELIVERY_STREAM, BASELINE_STREAM, ERROR_STREAM = range(1, 7)
+HISTORY_STREAM = 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,10 +102,21 @@ class Outlook:
     fixed_baselines_kw: Mapping[datetime, float] = field(default_factory=dict)
     suns: Sequence[SunForecast] = ()
     model_error: ModelError | None = None
+    holding: Holding | None = None  # with it, the fixed baselines are the programme as it stands
 
     @property
     def minutes(self) -> int:
         return len(self.forecasts[0].expected_c)
+
+    @property
+    def held(self) -> Holding:
+        if self.holding is None:
+            raise ValueError("this fleet holds no programme")
+        return self.holding
+
+    @property
+    def end(self) -> datetime:
+        return self.origin + self.minutes * MINUTE
 
     @property
     def weather_source(self) -> str:
@@ -113,16 +126,20 @@ class Outlook:
     @cached_property
     def baseline_kw(self) -> Floats:
         """By minute: each period's mean consumption on the forecast, unless a bid has fixed it."""
-        outdoor_c, sun_w_m2 = [f.expected_c for f in self.forecasts], [sun.expected_w_m2 for sun in self.suns]
-        around = site_surroundings(self.origin, self.indoor_c, outdoor_c, sun_w_m2)
-        expected_kw = expected_power_kw(self.devices, around, self.assumptions, self.seed)
-        lead = minutes_between(self.origin, self.first_period)
-        period = (np.arange(self.minutes) - lead) // PERIOD_MIN
-        means = np.bincount(period - period[0], expected_kw) / np.bincount(period - period[0])
-        for number in range(len(means)):
-            start = self.first_period + (number + int(period[0])) * PERIOD_MIN * MINUTE
-            means[number] = self.fixed_baselines_kw.get(start, round(means[number], 3))
-        return np.asarray(means[period - period[0]])
+        period = (np.arange(self.minutes) - self.minute_of(self.first_period)) // PERIOD_MIN
+        starts = [self.first_period + int(number) * PERIOD for number in np.unique(period)]
+        means, period = (
+            np.array([self.fixed_baselines_kw.get(start, np.nan) for start in starts]),
+            period - period[0],
+        )
+        if np.isnan(means).any():
+            expected_kw = expected_power_kw(
+                self.devices, self.expected_surroundings(), self.assumptions, self.seed
+            )
+            means = np.where(
+                np.isnan(means), (np.bincount(period, expected_kw) / np.bincount(period)).round(3), means
+            )
+        return np.asarray(means[period])
 
     @cached_property
     def unmodelled_kw(self) -> Floats:
@@ -138,6 +155,10 @@ class Outlook:
 
     def minute_of(self, instant: datetime) -> int:
         return minutes_between(self.origin, instant)
+
+    def expected_surroundings(self) -> Surroundings:
+        outdoor_c, sun_w_m2 = [f.expected_c for f in self.forecasts], [sun.expected_w_m2 for sun in self.suns]
+        return site_surroundings(self.origin, self.indoor_c, outdoor_c, sun_w_m2)
 
     def experiment(self, plays_kept: int = 1) -> Experiment:
         trials, _ = trials_and_failures(self.assumptions)

@@ -77,15 +77,18 @@ class Patterns:
             return self._with_links(shares, unknown, {o.key for o in obligations if o.calls})
         return shares
 
+    def full_plays(self, start: datetime, direction: Direction) -> Indices:
+        """For each trial, the play that calls a period's bids in this direction in full."""
+        return np.asarray(
+            (self._roles(start) == _ROLES[direction]).argmax(axis=0) * self._trials + np.arange(self._trials)
+        )
+
     def _with_links(
         self, shares: dict[str, Shares], unknown: Sequence[Obligation], activated: set[str]
     ) -> dict[str, Shares]:
         """A linked bid is not called where its link is. It gets one more play of each trial, in which that is idle."""
         trial, children = np.arange(self._trials), [o for o in unknown if set(o.links) & set(shares)]
-        own_plays = [
-            (self._roles(o.start) == _ROLES[o.direction]).argmax(axis=0) * self._trials + trial
-            for o in children
-        ]
+        own_plays = [self.full_plays(o.start, o.direction) for o in children]
         shares = {key: one[np.concatenate([np.arange(len(one)), *own_plays])] for key, one in shares.items()}
         for number, child in enumerate(children, start=PLAYS):
             for key in set(child.links) & set(shares):

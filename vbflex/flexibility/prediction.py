@@ -9,13 +9,14 @@ from itertools import groupby
 import numpy as np
 
 from vbflex.engine.assumptions import Assumptions
+from vbflex.engine.layout import INDOORS
 from vbflex.engine.search import SupplyPoint, supply_curve, unreachable_power_kw
 from vbflex.engine.simulator import Simulator
 from vbflex.errors import InputError
 from vbflex.fleet.estimation import RECENT_MIN, estimated
 from vbflex.fleet.kinds import COOLING_MONTHS, is_cooling_season
 from vbflex.fleet.log import Log, step_for
-from vbflex.fleet.model import INDOORS, WATCHED, assumptions_for, model_fleet
+from vbflex.fleet.model import WATCHED, assumptions_for, model_fleet
 from vbflex.fleet.snapshot import UNSEEN, Fleet
 from vbflex.fleet.telemetry import Telemetry
 from vbflex.flexibility.obligations import Obligation

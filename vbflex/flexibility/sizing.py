@@ -9,7 +9,7 @@ import numpy as np
 
 from vbflex.engine.assumptions import Assumptions
 from vbflex.engine.confidence import allowed_failures, required_trials, trials_and_failures
-from vbflex.engine.devices import Flags, Indices
+from vbflex.engine.devices import Devices, Flags, Indices
 from vbflex.engine.models import MODELS
 from vbflex.engine.search import guaranteed_power_kw
 from vbflex.engine.simulator import Extra, Trials
@@ -55,11 +55,8 @@ class Sizer:
     def __init__(self, outlook: Outlook, trials: Trials) -> None:
         self.outlook, self._trials = outlook, trials
         self.trial_count, self._allowed = trials_and_failures(outlook.assumptions)
-        self.at_risk = (
-            outlook.assumptions.risk * self.trial_count
-        )  # the failures of a bid that just keeps its word
-        peak = np.array([model.peak_power for model in MODELS])[outlook.devices.model]
-        self._most_kw = float((outlook.devices.rated_power_kw * peak).sum())
+        self.at_risk = outlook.assumptions.risk * self.trial_count  # the failures of a bid that just holds
+        self._most_kw = most_power_kw(outlook.devices)
         self._patterns = Patterns(self.trial_count, (*outlook.seed, ACTIVATION_STREAM))
 
     def failures(self, standing: Sequence[Obligation]) -> dict[str, int]:
@@ -198,6 +195,12 @@ class Sizer:
     def _relevant(self, standing: Sequence[Obligation], start: datetime) -> Sequence[Obligation]:
         """The paper takes each period alone. Even so, the same power is never offered twice."""
         return standing if self.outlook.assumptions.carry_over else [o for o in standing if o.start == start]
+
+
+def most_power_kw(devices: Devices) -> float:
+    return float(
+        (devices.rated_power_kw * np.array([model.peak_power for model in MODELS])[devices.model]).sum()
+    )
 
 
 def within_rebound(later: Obligation, cause: Obligation) -> bool:

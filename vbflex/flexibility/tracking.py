@@ -7,6 +7,7 @@ import numpy as np
 
 from vbflex.engine.assumptions import Assumptions
 from vbflex.engine.devices import Devices, Flags, Floats
+from vbflex.engine.holding import NO_PROGRAMME, Hold, Programme
 from vbflex.engine.simulator import Experiment, Simulator, Trace, targets_w
 from vbflex.engine.surroundings import Surroundings
 from vbflex.flexibility.outlook import DELIVERY_STREAM
@@ -44,5 +45,11 @@ def real_fleet(
     return Simulator(Experiment(devices, around, 1, assumptions, stream))
 
 
-def track(fleet: Simulator, baseline_kw: Floats, request_kw: Floats) -> Tracking:
-    return Tracking(fleet.trace(targets_w(baseline_kw + request_kw)), baseline_kw, request_kw)
+def track(
+    fleet: Simulator, baseline_kw: Floats, request_kw: Floats, hold: Hold | None = None, elapsed_min: int = 0
+) -> Tracking:
+    """With `hold`, the baseline is a programme, and `elapsed_min` of a period have passed at its first minute."""
+    programme = Programme(targets_w(baseline_kw)[0], elapsed_min, hold) if hold else NO_PROGRAMME
+    return Tracking(
+        fleet.trace(targets_w(baseline_kw + request_kw), programme=programme), baseline_kw, request_kw
+    )

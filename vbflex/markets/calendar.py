@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta
 
-from vbflex.markets.rules import MarketRules
+from vbflex.markets.rules import MarketRules, ProgrammeRules
 from vbflex.markets.terms import Product
 from vbflex.times import MADRID, MINUTE, PERIOD, floor_time
 
@@ -30,6 +30,11 @@ def gate_of(rules: MarketRules, product: Product, start: datetime) -> datetime:
     if product is Product.CAPACITY and rules.capacity_gate is not None:
         return local_instant(local_day(start) - DAY, rules.capacity_gate)
     return start - (rules.energy_gate_min or 0) * MINUTE
+
+
+def first_open_period(rules: ProgrammeRules, now: datetime) -> datetime:
+    """The first whose programme can still change."""
+    return floor_time(now + rules.gate_min * MINUTE, PERIOD) + PERIOD
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,8 @@ from pydantic import BaseModel, ConfigDict, Field
 from vbflex.markets.settlement import LAST_BACKING_PENALTY, UP_PENALTY, capacity_factor
 from vbflex.markets.terms import Direction, Product
 
+_HELD_IMBALANCE = 0.1  # of the energy called
+
 
 class Costs(BaseModel):
     """What delivering costs the aggregator."""
@@ -19,16 +21,23 @@ class Costs(BaseModel):
     rebound_swing_down: float = Field(2.0, ge=0)
     day_ahead_eur_mwh: float = 70.0
     imbalance_spread_eur_mwh: float = Field(20.0, ge=0)
+    intraday_spread_eur_mwh: float = Field(2.0, ge=0)
     capacity_activated_share: float = Field(0.3, ge=0, le=1)
     capacity_price_per_hour: bool = False
 
 
 def break_even_price(
-    costs: Costs, product: Product, direction: Direction, risk: float, day_ahead_eur_mwh: float | None
+    costs: Costs,
+    product: Product,
+    direction: Direction,
+    risk: float,
+    day_ahead_eur_mwh: float | None,
+    held: bool = False,
 ) -> float:
     """A floor for capacity (€/MW) and for up energy, and a ceiling for down energy (€/MWh), in whole cents.
 
-    Energy that is shifted comes back as an imbalance, in swings both ways that each pay the spread.
+    Energy that is shifted comes back as an imbalance, in swings both ways that each pay the spread. A fleet
+    that is `held` to a programme buys it back instead, and only a little is left as an imbalance.
     With probability `risk` nothing is delivered. The energy is then still paid, but all of it is an imbalance, and
     the penalty comes on top.
 
@@ -38,6 +47,8 @@ def break_even_price(
     spot = costs.day_ahead_eur_mwh if day_ahead_eur_mwh is None else day_ahead_eur_mwh
     spread, is_up = costs.imbalance_spread_eur_mwh, direction is Direction.UP
     friction = (costs.rebound_swing_up if is_up else costs.rebound_swing_down) * spread + costs.wear_eur_mwh
+    if held:
+        friction = costs.intraday_spread_eur_mwh + _HELD_IMBALANCE * spread + costs.wear_eur_mwh
     if product is Product.CAPACITY:
         # Activated energy is taken to be settled near the day-ahead price, which leaves the spread and the wear.
         missed = spread + abs(spot) * (UP_PENALTY if is_up else 1)

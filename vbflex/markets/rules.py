@@ -3,6 +3,7 @@
 import math
 import tomllib
 from datetime import time
+from functools import cache
 from importlib.resources import files
 from typing import Any
 
@@ -54,12 +55,31 @@ class MarketRules(BaseModel):
         return max(0.0, round(smallest_mw * 1000 - guaranteed_kw, 3))
 
 
+class ProgrammeRules(BaseModel):
+    """The energy markets in which the programme is bought: one on the day before, and one until `gate_min` ahead."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    day_ahead_gate: time
+    gate_min: int
+    step_mw: float
+
+
 def rule_set_names() -> list[str]:
     return sorted(entry.name.removesuffix(".toml") for entry in (files("vbflex.data") / "rules").iterdir())
 
 
 def read_rule_set(name: str) -> dict[str, dict[str, Any]]:
     """Each market's values, without their sources."""
+    return {market: values for market, values in _read_tables(name).items() if market != "programme"}
+
+
+def read_programme_rules(name: str) -> dict[str, Any]:
+    return _read_tables(name)["programme"]
+
+
+@cache
+def _read_tables(name: str) -> dict[str, dict[str, Any]]:
     if name not in rule_set_names():
         raise InputError(f"There is no rule set {name!r}. Choose {' or '.join(rule_set_names())}.")
     markets = tomllib.loads((files("vbflex.data") / "rules" / f"{name}.toml").read_text(encoding="utf-8"))

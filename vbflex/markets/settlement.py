@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from decimal import ROUND_HALF_UP, Decimal
+from itertools import pairwise
 from typing import NamedTuple
 
 UP_PENALTY = 0.2
@@ -87,6 +88,17 @@ def imbalance_cash(extra_consumption_mwh: float, up_eur_mwh: float, down_eur_mwh
     """Consuming less than scheduled is an upward imbalance, sold at its price; consuming more is bought."""
     signed_mwh = _rounded(3, -extra_consumption_mwh)
     return Cash("imbalance", signed_mwh, _euros(signed_mwh, up_eur_mwh if signed_mwh > 0 else down_eur_mwh))
+
+
+def trade_cash(programmes_kw: Sequence[float], price_eur_mwh: float, spread_eur_mwh: float) -> Cash:
+    """For the revisions of a period's programme. More is bought and less is sold, and each change pays the spread.
+
+    >>> trade_cash([400, 800, 600], 50.0, 2.0)
+    Cash(kind='trade', energy_mwh=-0.05, cash_eur=-2.8)
+    """
+    sold_mwh = [(before - after) / 4000 for before, after in pairwise(programmes_kw)]
+    net_mwh = _rounded(3, sum(sold_mwh))
+    return Cash("trade", net_mwh, _euros(net_mwh * price_eur_mwh - sum(map(abs, sold_mwh)) * spread_eur_mwh))
 
 
 def _euros(*factors: float) -> float:

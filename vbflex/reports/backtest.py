@@ -11,7 +11,7 @@ from vbflex.markets.terms import Direction
 from vbflex.reports.charts import BAND, COLOURS, INK, MUTED, legend_above, panels
 from vbflex.reports.page import Section, render_page
 from vbflex.reports.table import Table
-from vbflex.studies.backtest.replay import BLIND, FIELD, PAPER
+from vbflex.studies.backtest.days import BLIND, FIELD, PAPER
 from vbflex.studies.backtest.summary import ALL_YEAR, Row
 
 _BARS = {FIELD: (COLOURS[Direction.DOWN], ""), BLIND: (BAND, ""), PAPER: ("white", "////")}

@@ -165,7 +165,7 @@ class Dispatch(SQLModel, table=True):
 
     id: str = Field(primary_key=True)
     created_at: datetime
-    gate: datetime  # the earliest among its bids
+    gate: datetime  # the earliest among its bids or periods
 
 
 class Message(SQLModel, table=True):
@@ -180,6 +180,27 @@ class Message(SQLModel, table=True):
     dispatch_id: str | None = Field(default=None, foreign_key="dispatch.id", index=True)
     accepted: bool = False
     refusal: str | None = None
+
+
+class Nomination(SQLModel, table=True):
+    """One revision of a period's programme."""
+
+    start: datetime = Field(primary_key=True)
+    revision: int = Field(primary_key=True)
+    programme_kw: float
+    forecast_kw: float  # what the fleet would have consumed without any recovery
+    gate: datetime
+    created_at: datetime
+    measured_at: datetime  # of its snapshot
+    # None where the gate had closed, so that it was only assumed.
+    dispatch_id: str | None = Field(default=None, foreign_key="dispatch.id", index=True)
+
+
+class ReserveDay(SQLModel, table=True):
+    """A day of the activation history, from midnight in UTC."""
+
+    start: datetime = Field(primary_key=True)
+    shares: list[list[float | None]] = Field(sa_type=JSON)  # by [hour, (up, down)]
 
 
 class Activation(SQLModel, table=True):
@@ -236,7 +257,7 @@ class LedgerEntry(SQLModel, table=True):
     id: str = Field(primary_key=True)
     start: datetime = Field(index=True)
     bid_id: str | None = Field(default=None, foreign_key="bid.id", index=True)
-    kind: str  # capacity, energy, penalty or imbalance
+    kind: str  # capacity, energy, penalty, imbalance or trade
     energy_mwh: float = 0.0
     cash_eur: float = 0.0
     synthetic: bool = False  # computed from made-up prices

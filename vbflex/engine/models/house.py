@@ -34,8 +34,8 @@ EXTRA_GAIN_HALF_LIFE_MIN = 150.0
 # The rows of a block, in °C a minute for each unit of their cause.
 (
     _TO_AIR, _TO_MASS, _SUN_AIR, _SUN_MASS, _LOW_SUN_AIR, _LOW_SUN_MASS, _EXTRA,
-    _WATTS, _POWER_SLOPE, _HEAT_SLOPE, _RATED_AT, _GAINS,
-) = range(12)  # fmt: skip
+    _WATTS, _POWER_SLOPE, _HEAT_SLOPE, _RATED_AT, _TIMED_FROM, _GAINS,
+) = range(13)  # fmt: skip
 _ROWS = _GAINS + PROFILE_HOURS
 _HALF_BAND_MIN = float32(4)  # about what the air takes to cross it
 _SETTLED = 3  # time constants of the air
@@ -91,6 +91,8 @@ def _parameters(devices: Devices) -> Parameters:
         own["power_slope_per_c"],
         own["heat_slope_per_c"],
         own["rated_outdoor_c"],
+        # The status from which the compressor's own timer runs. The controller may have to rest for longer.
+        2 + 2 * (np.ceil(devices.min_dwell_min) - np.ceil(own.get("timer_min", devices.min_dwell_min))),
         *(own["gains_kw"].T * air.astype(np.float32)),
     ]
     storage = (1 + own["mass_kwh_per_c"] / devices.capacitance_kwh_per_c) / devices.pull_c_per_min
@@ -152,12 +154,13 @@ def _factor(slope: float32, above_rating_c: float32) -> float32:
 def _thermostat(devices: Packed, work: Work, tile: Tile) -> None:
     """A compressor's timer holds back its own thermostat too."""
     own, outdoor_c = devices.own, tile.sign * tile.drive_c
-    for j in range(uint64(tile.end - tile.first)):
-        i = uint64(tile.first) + uint64(j)
-        forced = band_forces(work.need_c[i], devices.band_c[i])
-        work.forced[j] = forced if work.status[i] < uint8(2) else int8(0)
     for first in range(tile.first, tile.end, LANES):
         block = tile.own + (first - tile.first) * _ROWS
+        for lane in range(LANES):
+            i = at(first, 0, lane)
+            forced = band_forces(work.need_c[i], devices.band_c[i])
+            timed = float32(work.status[i]) >= own[at(block, _TIMED_FROM, lane)]
+            work.forced[at(first - tile.first, 0, lane)] = int8(0) if timed else forced
         for lane in range(LANES):
             factor = _factor(own[at(block, _POWER_SLOPE, lane)], outdoor_c - own[at(block, _RATED_AT, lane)])
             watts = min(own[at(block, _WATTS, lane)] * factor, float32(1000 * MAX_POWER_KW))

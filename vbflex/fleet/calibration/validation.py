@@ -8,6 +8,7 @@ import numpy as np
 
 from vbflex.engine.assumptions import PRESETS
 from vbflex.engine.devices import Floats, Indices
+from vbflex.engine.layout import INDOORS
 from vbflex.engine.surroundings import HOURS
 from vbflex.fleet.calibration.choice import fit_devices
 from vbflex.fleet.calibration.fit import DeviceFit, Subject, fitted_fleet
@@ -15,7 +16,7 @@ from vbflex.fleet.calibration.replay import Cases, Past
 from vbflex.fleet.calibration.steps import ASSUMED_INDOOR_C
 from vbflex.fleet.habits import local_hour
 from vbflex.fleet.log import Log, whole_log
-from vbflex.fleet.model import INDOORS, model_fleet, site_numbers
+from vbflex.fleet.model import model_fleet, site_numbers
 from vbflex.fleet.model_error import BLOCKS, ERROR_SHAPE, WATCHED_MIN
 from vbflex.fleet.snapshot import Fleet
 from vbflex.fleet.telemetry import Telemetry

@@ -48,7 +48,10 @@ def draft(sized: Sized, outlook: Outlook, obligations: Sequence[Obligation], sha
             if o.start <= failure < o.end or candidate.start - _RECENT <= o.start <= candidate.start
         ],
     }
-    if candidate.direct:
+    if outlook.holding:
+        drawn = outlook.holding.reserve_used is not None
+        explanation |= {"programme": True, "calls": "history" if drawn else "cautious"}
+    elif candidate.direct:
         explanation["next_baseline_kw"] = float(outlook.baseline_kw[minute + PERIOD_MIN])
     return Draft(candidate, sized.guaranteed_kw, float(outlook.baseline_kw[minute]), explanation)
 

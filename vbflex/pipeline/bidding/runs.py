@@ -1,21 +1,29 @@
 """A bidding run: open it, size its bids, record them. The caller holds the run's lock."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from datetime import datetime
 
 from sqlmodel import Session, col, select
 
 from vbflex.engine.simulator import Backend, on_this_machine
+from vbflex.errors import InputError
 from vbflex.fleet.doubts import doubts
 from vbflex.flexibility.comfort import cold_water
+from vbflex.flexibility.held.planner import Option
+from vbflex.flexibility.held.planning import plan_held
+from vbflex.flexibility.held.signals import FEWEST_DAYS
+from vbflex.flexibility.held.sweep import MEMORY
 from vbflex.flexibility.obligations import Obligation
+from vbflex.flexibility.outlook import Outlook
 from vbflex.flexibility.patterns import PLAYS
 from vbflex.flexibility.planning import BidRequest, plan
 from vbflex.flexibility.sizing import Sizer
 from vbflex.markets.calendar import Deadline
 from vbflex.markets.terms import Direction, Product, Status, bid_key
 from vbflex.pipeline.bidding.drafts import Draft, draft, store_run
+from vbflex.pipeline.bidding.programme import revise_programme
 from vbflex.pipeline.bidding.run_inputs import fresh_snapshot, gather_inputs
 from vbflex.pipeline.bidding.stored_inputs import RunInputs
 from vbflex.pipeline.book.backing import backing_key, backing_run, sold_mw
@@ -32,6 +40,8 @@ from vbflex.store.arrays import load_fleet
 from vbflex.store.bids import bids_starting
 from vbflex.store.tables import BiddingRun, Outcome, Snapshot
 from vbflex.times import PERIOD, local_text
+
+_LEAST_WORTH_EUR = 0.01
 
 
 @dataclass(frozen=True)
@@ -74,14 +84,24 @@ def run_bidding(workspace: Workspace, deadline: Deadline, clock: Clock) -> Biddi
 
 def open_run(workspace: Workspace, deadline: Deadline, clock: Clock) -> PendingRun | BiddingRun:
     """What there is to do; or the stored run, if it has been done, comes too late, or has no fresh snapshot."""
+    pending = _pending_run(workspace, deadline, clock)
+    if isinstance(pending, PendingRun):
+        revise_programme(workspace, clock, until=deadline.periods[-1] + PERIOD)
+    return pending
+
+
+def _pending_run(workspace: Workspace, deadline: Deadline, clock: Clock) -> PendingRun | BiddingRun:
     with open_book(workspace, clock) as book:
         session, now = book.session, book.now
         if now >= deadline.at:
             return finished_run(session, deadline) or record_miss(session, deadline, now)
         prices, caps_kw = PriceList(session, workspace, deadline), None
         if workspace.rules[deadline.market].backs_capacity(deadline.product):
-            caps_kw = {} if deadline.daily else _sold_kw(session, deadline)
-            if not caps_kw:  # the book backs each award by itself, and an intraday run sizes that again
+            # The book backs each award by itself. An intraday run sizes that again on a new baseline, if there is one.
+            caps_kw = (
+                {} if deadline.daily or workspace.settings.programme.enabled else _sold_kw(session, deadline)
+            )
+            if not caps_kw:
                 return backing_run(session, deadline, now)
         snapshot = fresh_snapshot(session, workspace, now)
         if isinstance(snapshot, str):
@@ -112,7 +132,9 @@ def size_bids(
 ) -> Sizes:
     """Run MC&ESB. Nothing is stored."""
     deadline, rules = pending.deadline, workspace.rules[pending.deadline.market]
-    candidates = _candidates(workspace, pending)
+    candidates = [
+        c for c in _candidates(workspace, deadline) if pending.caps_kw is None or c.key in pending.caps_kw
+    ]
     with workspace.database.reading() as session:
         standing = _standing(session, workspace, pending, pending.snapshot.measured_at, now)
         fleet = load_fleet(session, pending.snapshot)
@@ -128,18 +150,25 @@ def size_bids(
             standing=standing,
         )
         outlook = inputs.outlook(fleet)
-    margins = {c.key: margin for c in candidates if (margin := pending.prices.expected_margin(c)) is not None}
-    share = 1 - workspace.settings.intraday_share if deadline.daily else 1.0
+        rivals = _rivals(session, workspace, deadline, now) if outlook.holding and deadline.daily else []
+    share = _share(workspace, deadline)
     request = BidRequest(
         rules,
         candidates,
         share,
         pending.caps_kw or {},
-        margins,
         may_link=rules.conditional_links and not deadline.daily,
     )
-    with backend(outlook.experiment(PLAYS)) as trials:
-        sized = plan(Sizer(outlook, trials), request, inputs.standing, progress)
+    if outlook.holding:
+        request = replace(request, margins=_worth_eur(pending.prices, candidates, now))
+        sized = plan_held(outlook, request, inputs.standing, rivals, progress)
+        request = replace(request, share=1.0)  # the planner has left the rest
+    else:
+        margins = {
+            c.key: margin for c in candidates if (margin := pending.prices.expected_margin(c)) is not None
+        }
+        with backend(outlook.experiment(PLAYS)) as trials:
+            sized = plan(Sizer(outlook, trials), replace(request, margins=margins), inputs.standing, progress)
     planned = [obligation for one in sized if (obligation := one.reserved(request)).volume_kw]
     drafts = [draft(one, outlook, [*inputs.standing, *planned], share) for one in sized]
     up = [
@@ -148,8 +177,13 @@ def size_bids(
     cold = cold_water(outlook, max(up)[1], max(up)[0]) if up else None
     return Sizes(
         drafts,
-        inputs.model_copy(update={"rules": rules, "share": share, "planned": planned}),
-        [*weather.notes, *doubts(fleet, inputs.assumptions), *([cold.note] if cold else [])],
+        inputs.model_copy(update={"rules": rules, "share": request.share, "planned": planned}),
+        [
+            *weather.notes,
+            *doubts(fleet, inputs.assumptions),
+            *([cold.note] if cold else []),
+            *_calls_note(outlook),
+        ],
     )
 
 
@@ -197,10 +231,9 @@ def record_bids(
         return run
 
 
-def _candidates(workspace: Workspace, pending: PendingRun) -> list[Obligation]:
-    deadline = pending.deadline
+def _candidates(workspace: Workspace, deadline: Deadline) -> list[Obligation]:
     direct = workspace.settings.market(deadline.market).direct and deadline.product is Product.ENERGY
-    every = [
+    return [
         Obligation(
             bid_key(deadline.market, deadline.product, start, direction),
             deadline.market,
@@ -212,7 +245,49 @@ def _candidates(workspace: Workspace, pending: PendingRun) -> list[Obligation]:
         for start in deadline.periods
         for direction in Direction
     ]
-    return [candidate for candidate in every if pending.caps_kw is None or candidate.key in pending.caps_kw]
+
+
+def _share(workspace: Workspace, deadline: Deadline) -> float:
+    """Of the fleet's flexibility. Under a programme, nothing is kept for intraday runs unless there are any."""
+    settings = workspace.settings
+    intraday = (
+        any(not rules.both_ways for rules in workspace.markets.values()) or not settings.programme.enabled
+    )
+    return 1 - settings.intraday_share if deadline.daily and intraday else 1.0
+
+
+def _worth_eur(prices: PriceList, candidates: Sequence[Obligation], now: datetime) -> dict[str, float]:
+    """A period without a price history counts as an average one. Room that nothing else wants is still offered."""
+    known = {c.key: eur for c in candidates if (eur := prices.past_margin_eur(c, now)) is not None}
+    usual_eur = sum(known.values()) / len(known) if known else 1.0
+    return {c.key: max(known.get(c.key, usual_eur), _LEAST_WORTH_EUR) for c in candidates}
+
+
+def _rivals(session: Session, workspace: Workspace, deadline: Deadline, now: datetime) -> list[Option]:
+    """What the markets that close later could do with the same day, where their prices are known."""
+    options = []
+    for market, rules in workspace.markets.items():
+        if market == deadline.market or rules.both_ways:
+            continue
+        later = replace(deadline, market=market, product=Product.ENERGY)
+        with suppress(InputError):  # it has no prices set, so it will not bid
+            prices = PriceList(session, workspace, later)
+            options += [
+                Option(c, rules, eur)
+                for c in _candidates(workspace, later)
+                if (eur := prices.past_margin_eur(c, now))
+            ]
+    return options
+
+
+def _calls_note(outlook: Outlook) -> list[str]:
+    if outlook.holding is None:
+        return []
+    if outlook.holding.reserve_used is None:
+        return [
+            f"Other bids may be called in full all day, since fewer than {FEWEST_DAYS} days of activations are known."
+        ]
+    return ["The aFRR calls of other periods are drawn from the activation history."]
 
 
 def _standing(
@@ -223,7 +298,8 @@ def _standing(
     Sold capacity does not yield to a bid that can still be lowered. Power that it has given up has no such claim.
     """
     deadline, periods, caps_kw = pending.deadline, set(pending.deadline.periods), pending.caps_kw
-    every = commitments(session, workspace.rules, origin, now)
+    until = max(periods) + MEMORY if workspace.settings.programme.enabled else None
+    every = commitments(session, workspace.rules, origin, now, until)
     whole = caps_kw is not None and all(
         one.obligation.volume_kw >= caps_kw.get(one.obligation.key, 0) for one in every
     )

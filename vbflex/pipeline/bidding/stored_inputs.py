@@ -9,6 +9,7 @@ from pydantic import BaseModel, field_validator
 from vbflex.engine.assumptions import BEYOND_THE_PAPER, Assumptions
 from vbflex.fleet.model import model_fleet
 from vbflex.fleet.snapshot import Fleet
+from vbflex.flexibility.holding import Holding, Policy
 from vbflex.flexibility.obligations import Obligation
 from vbflex.flexibility.outlook import Outlook
 from vbflex.markets.rules import MarketRules
@@ -64,6 +65,17 @@ class StoredSun(BaseModel):
         return SunForecast(expected_w_m2, knots_min, errors, scale_w_m2, self.source)
 
 
+class StoredHolding(BaseModel):
+    policy: Policy
+    open_from: datetime
+    reserve_used: list[float] = []  # flat, by [trial, hour, direction]
+    hours: int = 0
+
+    def restored(self) -> Holding:
+        used = np.reshape(self.reserve_used, (-1, self.hours, 2)) if self.reserve_used else None
+        return Holding(self.policy, self.open_from, used)
+
+
 class RunInputs(BaseModel):
     origin: datetime
     first_period: datetime
@@ -81,6 +93,7 @@ class RunInputs(BaseModel):
     faced_kw: dict[str, dict[str, float]] = {}  # in a check: by bid, the volumes that it was sized against
     suns: list[StoredSun] = []
     method: int = 1
+    holding: StoredHolding | None = None
 
     @field_validator("assumptions", mode="before")
     @classmethod
@@ -104,6 +117,7 @@ class RunInputs(BaseModel):
             self.fixed_baselines_kw,
             [sun.restored() for sun in self.suns],
             model.error(),
+            self.holding.restored() if self.holding else None,
         )
 
     def to_bytes(self) -> bytes:

@@ -1,13 +1,13 @@
 """What the book tells an operator of its own accord."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from datetime import datetime
 
 from sqlmodel import Session, select
 
 from vbflex.markets.calendar import local_day
-from vbflex.markets.terms import Status
+from vbflex.markets.terms import Product, Status
 from vbflex.pipeline.book.backing import backing_key, sold_mw
 from vbflex.pipeline.book.position import BookEntry, entries_of
 from vbflex.pipeline.book.wanted import is_cleared
@@ -45,12 +45,17 @@ def announce_unbacked(
     session: Session,
     workspace: Workspace,
     awards: Sequence[Bid],
-    known: Mapping[str, BookEntry],
     now: datetime,
 ) -> None:
     """Sold capacity whose backing will not stand unless an operator acts, by day."""
     keys = {backing_key(sold): sold for sold in awards if sold_mw(sold)}
-    entries, unbacked = {**known, **entries_of(session, keys.keys() - known.keys())}, defaultdict(list)
+    energy = select(Bid.revision, Bid.key, Bid.status).where(Bid.start > now, Bid.product == Product.ENERGY)
+    for key, status in {
+        key: status for _, key, status in sorted(session.exec(energy) if keys else ())
+    }.items():
+        if status is Status.SUBMITTED:
+            keys.pop(key, None)
+    entries, unbacked = entries_of(session, keys), defaultdict(list)
     for key, sold in keys.items():
         if why := _why_unbacked(workspace, sold, entries.get(key)):
             unbacked[local_day(sold.start)].append((sold, why))

@@ -26,10 +26,16 @@ class Commitment(NamedTuple):
 
 
 def commitments(
-    session: Session, markets: Mapping[str, MarketRules], origin: datetime, now: datetime
+    session: Session,
+    markets: Mapping[str, MarketRules],
+    origin: datetime,
+    now: datetime,
+    until: datetime | None = None,
 ) -> list[Commitment]:
     """Each bid that has ever offered power for a time after `origin`, with the most that it could now ask."""
-    entries = load_entries(session, col(Bid.start) > origin - 2 * PERIOD)
+    entries = load_entries(
+        session, col(Bid.start) > origin - 2 * PERIOD, *([col(Bid.start) < until] if until else [])
+    )
     # Once capacity has an energy bid, that bid alone says how much of it can be activated.
     offered = [
         entry

@@ -1,4 +1,4 @@
-"""Settles a period under P.O. 14.4: capacity, assigned energy, the imbalance, and penalties."""
+"""Settles a period under P.O. 14.4: capacity, assigned energy, the imbalance, penalties and trades."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -21,7 +21,8 @@ from vbflex.pipeline.book.position import BookEntry, entry_of
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.bids import activations_between, bids_starting
 from vbflex.store.deliveries import ledger_between, stored_minutes
-from vbflex.store.tables import Activation, Bid, LedgerEntry, Minute
+from vbflex.store.programme import nominations_between
+from vbflex.store.tables import Activation, Bid, LedgerEntry, Minute, Nomination
 from vbflex.times import MINUTE, PERIOD, PERIOD_MIN
 
 REBOUND = REBOUND_MIN * MINUTE
@@ -40,9 +41,11 @@ def settle_period(
     """Bring the period's entries in line with what is now known. An entry that changes keeps what it was, and why."""
     prices = PeriodPrices(session, workspace.settings.costs, start)
     lines, stored = defaultdict(list), ledger_between(session, start, start + PERIOD)
+    programme = nominations_between(session, start, start + PERIOD).get(start, [])
     for line in (
         *_capacity(session, workspace, start, prices, stored),
-        *_energy(session, workspace, start, prices, stored, now),
+        *_energy(session, workspace, start, prices, stored, now, held=bool(programme)),
+        *_trades(workspace, programme, prices),
     ):
         lines[line.cash.kind, line.bid_id].append(line)
     count = len(stored)
@@ -159,18 +162,22 @@ def _energy(
     prices: PeriodPrices,
     stored: Sequence[LedgerEntry],
     now: datetime,
+    held: bool,
 ) -> Iterator[_Line]:
     """All assigned energy is paid. What the fleet consumed beyond that and its baseline is an imbalance."""
     end = start + PERIOD
-    if not (recent := activations_between(session, start - REBOUND, end)):
+    recent = activations_between(session, start if held else start - REBOUND, end)
+    if not (recent or held):
         return
     minutes = stored_minutes(session, start, end)
     calls = [(bid.direction, call_of(activation)) for activation, bid in recent]
     asked_kw = np.nansum(called_kw(calls, start, PERIOD_MIN))
     # The fleet has been followed through this period, under the activations as they are now known.
     followed = bool(minutes) and abs(sum(minute.request_kw or 0.0 for minute in minutes) - asked_kw) < 0.1
-    last_minute = max(activation.end for activation, _ in recent) + REBOUND - MINUTE
-    unfinished = not followed or session.get(Minute, last_minute) is None
+    last_minute = max((activation.end for activation, _ in recent), default=start) + REBOUND - MINUTE
+    unfinished = not (
+        followed and (held or session.get(Minute, last_minute) is not None)
+    )  # a held fleet has no rebound
     assigned, quotes = {}, []
     for bid in {bid.id: bid for activation, bid in recent if activation.end > start}.values():
         rows = [activation for activation, other in recent if other is bid and activation.end > start]
@@ -197,6 +204,16 @@ def _energy(
         short = [name for name, one in assigned.items() if one.energy_mwh * imbalance_mwh < 0]
         rates = quotes if imbalance_mwh < 0 else [prices.day_ahead]
         yield _Line(short[0] if len(short) == 1 else None, penalty, rates, unfinished)
+
+
+def _trades(workspace: Workspace, programme: Sequence[Nomination], prices: PeriodPrices) -> Iterator[_Line]:
+    """The first programme is the households' own energy, and no cost of the service."""
+    if len(programme) > 1:
+        powers_kw, spread = (
+            [row.programme_kw for row in programme],
+            workspace.settings.costs.intraday_spread_eur_mwh,
+        )
+        yield _Line(None, settlement.trade_cash(powers_kw, prices.day_ahead.eur, spread), [prices.day_ahead])
 
 
 def _assigned_mwh(bid: Bid, activation: Activation, start: datetime) -> float:

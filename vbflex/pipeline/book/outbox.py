@@ -1,4 +1,4 @@
-"""Puts bid documents in the outbox exactly once, whenever the process may die.
+"""Puts bid documents and programmes in the outbox exactly once, whenever the process may die.
 
 Files are first staged under hidden names. One transaction then records the dispatch with its messages, and a rename
 releases each file. After a crash, a staged file with a record is released, and one without is deleted. A file that
@@ -10,20 +10,24 @@ import os
 from collections import defaultdict
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
+from decimal import Decimal
 from pathlib import Path
 
-from sqlmodel import Session, func, select
+from sqlmodel import Session, col, delete, func, select
 
 from vbflex.files import write_atomically
 from vbflex.markets.documents import EXTENSIONS, Offer, Party, render
+from vbflex.markets.documents.spreadsheets import csv_bytes, local_iso
 from vbflex.pipeline.book.lifecycle import SYSTEM
 from vbflex.pipeline.book.position import entry_of
 from vbflex.pipeline.workspace.alerts import raise_alert
 from vbflex.pipeline.workspace.clock import Clock
 from vbflex.pipeline.workspace.folder import Workspace
-from vbflex.store.tables import Bid, Dispatch, Message
+from vbflex.store.tables import Bid, Dispatch, Message, Nomination
+from vbflex.times import PERIOD
 
 _STAGED = ".staged"
+_PROGRAMME = "programme-"  # the names of bid documents start with a digit
 
 
 def offer_of(bid: Bid, cancelled: bool = False) -> Offer:
@@ -65,6 +69,35 @@ def stage(session: Session, workspace: Workspace, sent: Sequence[tuple[Message, 
             message.dispatch_id = name
 
 
+def stage_programme(
+    session: Session, workspace: Workspace, rows: Sequence[Nomination], now: datetime
+) -> None:
+    """One CSV file, whatever formats the bids have."""
+    digest = hashlib.sha256(" ".join(f"{row.start.timestamp()}:{row.revision}" for row in rows).encode())
+    name = f"{_PROGRAMME}{_next_stamp(session, now, _PROGRAMME):%Y%m%dT%H%M%SZ}-{digest.hexdigest()[:8]}"
+    settings = workspace.settings.outbox
+    lines: list[list[str | Decimal]] = [
+        ["start", "end", "programme_mw", "revision", "gate", "resource_id", "document_id"]
+    ]
+    lines += [
+        [
+            local_iso(row.start),
+            local_iso(row.start + PERIOD),
+            Decimal(f"{row.programme_kw / 1000:.3f}"),
+            Decimal(row.revision),
+            local_iso(row.gate),
+            settings.resource_id or "",
+            name,
+        ]
+        for row in rows
+    ]
+    write_atomically(workspace.folder("outbox") / f".{name}.csv{_STAGED}", csv_bytes(lines))
+    session.add(Dispatch(id=name, created_at=now, gate=min(row.gate for row in rows)))
+    session.flush()
+    for row in rows:
+        row.dispatch_id = name
+
+
 def release(workspace: Workspace, clock: Clock) -> bool:
     """Let the staged files out, in the order of their names. True if a gate had closed on some, which were undone."""
     outbox, undone = workspace.root / "outbox", False  # if it is missing, only sending should fail
@@ -82,7 +115,8 @@ def release(workspace: Workspace, clock: Clock) -> bool:
                 path.replace(outbox / path.name[1:].removesuffix(_STAGED))
             continue
         if dispatch:
-            _undo(workspace, name, len(paths) < len(set(workspace.settings.outbox.formats)), clock())
+            formats = 1 if name.startswith(_PROGRAMME) else len(set(workspace.settings.outbox.formats))
+            _undo(workspace, name, len(paths) < formats, clock())
             undone = True
         for path in paths:
             path.unlink()
@@ -95,12 +129,15 @@ def release(workspace: Workspace, clock: Clock) -> bool:
     return undone
 
 
-def _next_stamp(session: Session, now: datetime) -> datetime:
+def _next_stamp(session: Session, now: datetime, prefix: str = "") -> datetime:
     """Later than that of any earlier document, so that names sort in the order of sending whatever the clock does."""
-    last = session.exec(select(func.max(Dispatch.id))).one()
+    last = session.exec(
+        select(func.max(Dispatch.id)).where(col(Dispatch.id).between(f"{prefix}0", f"{prefix}9"))
+    ).one()
     if last is None:
         return now.astimezone(UTC)
-    return max(now.astimezone(UTC), datetime.fromisoformat(last.partition("-")[0]) + timedelta(seconds=1))
+    stamp = datetime.fromisoformat(last.removeprefix(prefix).partition("-")[0])
+    return max(now.astimezone(UTC), stamp + timedelta(seconds=1))
 
 
 def _undo(workspace: Workspace, name: str, partly_left: bool, now: datetime) -> None:
@@ -118,6 +155,9 @@ def _undo(workspace: Workspace, name: str, partly_left: bool, now: datetime) -> 
                 entry.messages.remove(message)
                 session.delete(message)
                 entry.show(session, entry.bid_of(message), now, SYSTEM, reason, reason)
+        session.exec(
+            delete(Nomination).where(col(Nomination.dispatch_id) == name)
+        )  # the next snapshot makes them anew
         session.flush()
         if not partly_left:
             session.delete(session.get_one(Dispatch, name))

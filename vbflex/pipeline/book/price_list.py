@@ -9,6 +9,7 @@ from vbflex.errors import InputError
 from vbflex.flexibility.obligations import Obligation
 from vbflex.markets.calendar import DAY, Deadline, gate_of
 from vbflex.markets.pricing import break_even_price, margin
+from vbflex.markets.settlement import capacity_factor
 from vbflex.markets.terms import Direction, Product, Status
 from vbflex.pipeline.workspace.folder import SETTINGS_FILE, Workspace
 from vbflex.store.bids import latest_revision
@@ -52,6 +53,7 @@ class PriceList:
             candidate.direction,
             settings.prediction.risk,
             spot.value if spot else None,
+            settings.programme.enabled,
         )
 
     def expected_margin(self, candidate: Obligation) -> float | None:
@@ -62,6 +64,35 @@ class PriceList:
                     self._deadline.product, candidate.direction, price.value, self.break_even(candidate)
                 )
         return None
+
+    def past_margin_eur(self, candidate: Obligation, now: datetime) -> float | None:
+        """What a MW would have earned at this time of day, as the mean of the recent days that were over by `now`."""
+        product, direction = self._deadline.product, candidate.direction
+        break_even, ask = self.break_even(candidate), self._ask(candidate)
+        past = (candidate.start - days * DAY for days in range(1, _RECENT_DAYS + 1))
+        prices = [
+            row.value
+            for at in past
+            if at + PERIOD <= now and (row := self._known.get((self._series[direction], at)))
+        ]
+        earned = [
+            margin(product, direction, eur, break_even) * (margin(product, direction, eur, ask) >= 0)
+            for eur in prices
+        ]
+        costs = self._workspace.settings.costs
+        paid = (
+            capacity_factor(costs.capacity_price_per_hour)
+            if product is Product.CAPACITY
+            else costs.capacity_activated_share / 4
+        )
+        return paid * sum(earned) / len(earned) if earned else None
+
+    def _ask(self, candidate: Obligation) -> float:
+        """The configured price, unless that would lose money."""
+        price, break_even = self._configured[candidate.direction], self.break_even(candidate)
+        limit = self._workspace.rules[self._deadline.market].price_limit_eur
+        losing = margin(self._deadline.product, candidate.direction, price, break_even) < 0
+        return max(-limit, min(break_even, limit)) if losing else price
 
     def bid(
         self,
@@ -77,9 +108,6 @@ class PriceList:
         deadline, rules = self._deadline, self._workspace.rules[self._deadline.market]
         previous = latest_revision(session, candidate.key)
         edits = previous.operator_terms if previous else {}
-        price, break_even = self._configured[candidate.direction], self.break_even(candidate)
-        if margin(deadline.product, candidate.direction, price, break_even) < 0:
-            price = max(-rules.price_limit_eur, min(break_even, rules.price_limit_eur))
         volume_mw, gate = rules.volume_mw(guaranteed_kw), gate_of(rules, deadline.product, candidate.start)
         due = (deadline.at, previous.first_due if previous else None)
         return Bid(
@@ -97,8 +125,8 @@ class PriceList:
             volume_mw=min(volume_mw, edits.get("volume_mw", volume_mw)),
             shortfall_kw=rules.shortfall_kw(guaranteed_kw),
             baseline_kw=baseline_kw,
-            price=edits.get("price", price),
-            break_even_price=break_even,
+            price=edits.get("price", self._ask(candidate)),
+            break_even_price=self.break_even(candidate),
             divisible=edits.get("divisible", self._market.divisible),
             direct=candidate.direct,
             links=list(candidate.links),

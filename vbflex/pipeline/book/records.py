@@ -1,10 +1,10 @@
-"""Bids, deliveries and ledger entries as the command line and the API report them. These field names are public."""
+"""Bids, deliveries, money and the programme, as commands and the API report them. These field names are public."""
 
 from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
 
-from vbflex.store.tables import Audit, Bid, BiddingRun, Delivery, LedgerEntry
+from vbflex.store.tables import Audit, Bid, BiddingRun, Delivery, LedgerEntry, Nomination
 from vbflex.times import local_text
 
 _BID_FIELDS = (
@@ -26,6 +26,7 @@ def bid_details(bid: Bid, run: BiddingRun, trail: Sequence[Audit]) -> dict[str, 
         bid_record(bid)
         | {"break_even_price": bid.break_even_price, "why": why_this_size(bid)}
         | {name: bid.explanation.get(name) for name in shown}
+        | {"calls": bid.explanation.get("calls", "cautious")}
         | {"weather_source": run.weather_source, "notes": run.notes, "assumptions": run.assumptions}
         | {"snapshot_id": run.snapshot_id, "flow_run_id": run.flow_run_id}
         | {
@@ -48,6 +49,17 @@ def ledger_record(entry: LedgerEntry) -> dict[str, Any]:
         "provisional": entry.provisional is not False,
         "synthetic": entry.synthetic,
         "corrections": corrections,
+    }
+
+
+def programme_record(revisions: Sequence[Nomination], now: datetime) -> dict[str, Any]:
+    latest = revisions[-1]
+    return latest.model_dump(
+        include={"start", "programme_kw", "forecast_kw", "revision", "gate", "created_at"}
+    ) | {
+        "first_kw": revisions[0].programme_kw,
+        "fixed": now >= latest.gate,
+        "nominated": latest.dispatch_id is not None,
     }
 
 

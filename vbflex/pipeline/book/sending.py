@@ -7,7 +7,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime, timedelta
 
-from sqlmodel import Session, col, select
+from sqlalchemy import Text, cast
+from sqlalchemy.orm import aliased
+from sqlmodel import Session, col, or_, select
 
 from vbflex.markets.terms import Status
 from vbflex.pipeline.book import outbox, wanted
@@ -18,7 +20,7 @@ from vbflex.pipeline.book.position import BookEntry, entries_of
 from vbflex.pipeline.workspace.alerts import clear_alert, keep_alerts, raise_alert
 from vbflex.pipeline.workspace.clock import Clock
 from vbflex.pipeline.workspace.folder import Workspace
-from vbflex.store.tables import Bid, Message
+from vbflex.store.tables import Bid, Message, Nomination
 from vbflex.times import MINUTE, local_text
 
 EVERYTHING = timedelta(days=366)
@@ -65,13 +67,22 @@ class Book:
             self.withdrawals[bid.key] = before, f"was {what}, with only {reason}"
         add_revision(self.session, bid, SYSTEM, reason)
 
+    def nominate(self, rows: Sequence[Nomination]) -> None:
+        """Store revisions of the programme, and send those whose gate is open."""
+        if still_open := [row for row in rows if self.now < row.gate]:
+            outbox.stage_programme(self.session, self.workspace, still_open, self.now)
+        self.session.add_all(rows)
+
     def send_difference(self, within: timedelta) -> None:
         """Reductions and cancellations go at once. A new offer waits until it is due `within` this time."""
         session, now = self.session, self.now
         sold = awards_to_back(session, self.workspace, now)
         back_capacity(session, self.workspace, sold, now)
         waiting = select(Bid.key).where(col(Bid.status).in_(_WAITING))
-        standing = select(Bid.key).where(Bid.status == Status.SUBMITTED, Bid.gate > now)
+        later = aliased(Bid)
+        replaced = select(later.id).where(later.key == Bid.key, later.revision > Bid.revision).exists()
+        doubtful = or_(replaced, cast(Bid.links, Text) != "[]", col(Bid.decision) == Status.REJECTED)
+        standing = select(Bid.key).where(Bid.status == Status.SUBMITTED, Bid.gate > now, doubtful)
         entries = entries_of(session, {*session.exec(waiting), *session.exec(standing)})
         late = self._expire([entry for entry in entries.values() if not entry.is_open(now)])
         done, invalid = {bid.key for _, bid in self.sent}, {}
@@ -80,7 +91,7 @@ class Book:
                 invalid[key] = problem
         keep_alerts(session, "invalid_bid", invalid, now)
         announce_withdrawals(session, list(self.withdrawals.values()), now)
-        announce_unbacked(session, self.workspace, sold, entries, now)
+        announce_unbacked(session, self.workspace, sold, now)
         if self.sent and not late:
             clear_alert(session, "missed_gate", now, subject="outbox")
         if self.sent:

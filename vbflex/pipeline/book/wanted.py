@@ -44,8 +44,10 @@ def why_it_cannot_stand(entry: BookEntry, standing_links: Collection[str]) -> st
     if lost := [key for key in held.links if key not in standing_links]:
         return f"it is linked to {lost[0]}, which does not stand"
     # The bid may be measured against its own baseline or the newer one, and must be covered on both.
+    # A programme is the same for both.
     volume_kw = round(held.volume_mw * 1000, 3)
-    shifted_kw = volume_kw + held.direction.sign * (held.baseline_kw - latest.baseline_kw)
+    moved_kw = 0.0 if latest.explanation.get("programme") else held.baseline_kw - latest.baseline_kw
+    shifted_kw = volume_kw + held.direction.sign * moved_kw
     covered = shifted_kw >= 0 and max(volume_kw, shifted_kw) <= latest.guaranteed_kw
     if covered and set(latest.links) <= set(held.links):
         return None

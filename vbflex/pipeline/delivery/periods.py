@@ -22,6 +22,7 @@ from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.arrays import latest_snapshot, load_fleet
 from vbflex.store.bids import activations_between, activations_of
 from vbflex.store.deliveries import stored_minutes
+from vbflex.store.programme import programme_kw
 from vbflex.store.tables import Activation, Bid, Delivery, LedgerEntry, Minute
 from vbflex.times import MINUTE, PERIOD, PERIOD_MIN, floor_time, local_text, minutes_between
 from vbflex.weather.forecast import minutes_s
@@ -46,13 +47,16 @@ def simulate_period(
     model = model_fleet(
         fleet, assumptions, is_cooling_season(start, settings.fleet.cooling_months), settings.site_names
     )
-    baseline_kw = expected_power_kw(model.devices, around, assumptions, (settings.seed,))
-    period = floor_time(origin, PERIOD)
-    while period < end:
-        span = slice(max(minutes_between(origin, period), 0), minutes_between(origin, period) + PERIOD_MIN)
-        fixed_kw = period_baseline_kw(session, period)
-        baseline_kw[span] = round(baseline_kw[span].mean(), 3) if fixed_kw is None else fixed_kw
-        period += PERIOD
+    first = floor_time(origin, PERIOD)
+    held_kw = programme_kw(session, first, end)
+    periods = [first + k * PERIOD for k in range((end - first) // PERIOD)]
+    levels_kw = [held_kw[at] if at in held_kw else period_baseline_kw(session, at) for at in periods]
+    baseline_kw = np.zeros(around.minutes)
+    if None in levels_kw:
+        baseline_kw = expected_power_kw(model.devices, around, assumptions, (settings.seed,))
+    for at, level_kw in zip(periods, levels_kw, strict=True):
+        span = slice(max(minutes_between(origin, at), 0), minutes_between(origin, at) + PERIOD_MIN)
+        baseline_kw[span] = round(baseline_kw[span].mean(), 3) if level_kw is None else level_kw
     calls = [
         (bid.direction, call_of(activation)) for activation, bid in activations_between(session, origin, end)
     ]
@@ -60,6 +64,8 @@ def simulate_period(
         real_fleet(model.devices, around, assumptions, origin, settings.seed),
         baseline_kw,
         called_kw(calls, origin, len(baseline_kw)),
+        settings.policy().hold if start in held_kw else None,
+        minutes_between(first, origin),
     )
     trace, deviation_kw, error_kw = tracking.trace, tracking.deviation_kw, tracking.error_kw
     managed = ~np.isnan(tracking.request_kw)
@@ -94,11 +100,13 @@ def close_period(session: Session, workspace: Workspace, start: datetime, now: d
     ]
     session.flush()
     # The entries of an activation and of its rebound stay provisional until that rebound is in.
-    over = [
-        activation.start
-        for activation, _ in activations_between(session, start - REBOUND, start + PERIOD - REBOUND)
-        if activation.end <= start + PERIOD - REBOUND
-    ]
+    earlier = start - REBOUND
+    free = (
+        []
+        if programme_kw(session, earlier, earlier + PERIOD)
+        else activations_between(session, earlier, earlier + PERIOD)
+    )
+    over = [activation.start for activation, _ in free if activation.end <= earlier + PERIOD]
     first = floor_time(min([start, *over, *(delivery.start for delivery in deliveries)]), PERIOD)
     if first < start:
         settle_again(session, workspace, first, start - PERIOD, now, "the delivery was simulated again")
@@ -114,7 +122,7 @@ def close_period(session: Session, workspace: Workspace, start: datetime, now: d
 
 
 def deliver_measured(workspace: Workspace, now: datetime) -> list[Delivery]:
-    """For a real fleet: simulate each period that was activated, or is in a rebound, from the snapshot before it."""
+    """For a real fleet: simulate each period with a programme, a call or a rebound, from the snapshot before it."""
     with workspace.database.reading() as session:
         periods = _open_periods(
             session, now - timedelta(days=workspace.settings.retention.snapshot_days), now
@@ -130,7 +138,7 @@ def deliver_measured(workspace: Workspace, now: datetime) -> list[Delivery]:
                 outdoor_c = [site.outdoor_c(times_s, known_at=start + 5 * PERIOD) for site in weather]
                 suns = [site.sun_w_m2(times_s, start + 5 * PERIOD) for site in weather if fleet.has("house")]
                 simulate_period(session, workspace, fleet, origin, start, outdoor_c, suns)
-            elif needs_trace:
+            elif needs_trace and activations_between(session, start - REBOUND, start + PERIOD):
                 message = f"The period at {local_text(start)} has no recent snapshot to be simulated from."
                 raise_alert(session, "stale_snapshot", message, now, subject="delivery")
             deliveries += close_period(session, workspace, start, now)
@@ -151,6 +159,11 @@ def _open_periods(session: Session, since: datetime, now: datetime) -> dict[date
     )
     periods = dict.fromkeys(session.exec(unpaid), False)
     traced = set(session.exec(select(Minute.time).where(Minute.time >= since)))
+    periods |= {
+        start: True
+        for start in programme_kw(session, max(since, now - _OLDEST_SNAPSHOT), now - PERIOD + MINUTE)
+        if start + PERIOD <= now and start not in traced
+    }
     summarised = {
         row.bid_id: row for row in session.exec(select(Delivery).where(Delivery.start >= since - 2 * PERIOD))
     }

@@ -1,8 +1,10 @@
-"""Takes snapshots, observations and prices into a workspace. Each file goes in whole, or not at all."""
+"""Takes snapshots, observations, prices and activation histories in. Each file goes in whole, or not at all."""
 
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from pathlib import Path
+
+import numpy as np
 
 from vbflex.errors import InputError, ServiceError
 from vbflex.fleet.model import site_numbers
@@ -12,6 +14,7 @@ from vbflex.fleet.snapshot import Fleet
 from vbflex.markets.calendar import DAY, local_day
 from vbflex.markets.prices.esios import fetch_prices
 from vbflex.markets.prices.reading import SERIES, Prices, read_prices
+from vbflex.markets.reserve_use import read_reserve_use
 from vbflex.pipeline.book.ledger import mark_outdated, settle_outdated
 from vbflex.pipeline.book.sending import submit
 from vbflex.pipeline.intake.history import with_history
@@ -19,6 +22,7 @@ from vbflex.pipeline.workspace.alerts import report
 from vbflex.pipeline.workspace.clock import Clock
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.arrays import registered_fleet, save_registration, save_snapshot
+from vbflex.store.programme import save_reserve_use
 from vbflex.store.series import save_observations, save_prices
 from vbflex.store.tables import Snapshot
 from vbflex.tables import Source, Upload
@@ -89,6 +93,13 @@ def import_observations(workspace: Workspace, source: Source, now: datetime) -> 
 
 def import_prices(workspace: Workspace, source: Source, now: datetime, series: str | None = None) -> Imported:
     return _store_prices(workspace, read_prices(source, series=series, zone=workspace.settings.timezone), now)
+
+
+def import_activations(workspace: Workspace, source: Source) -> Imported:
+    use = read_reserve_use(source, zone=workspace.settings.timezone)
+    with workspace.database.writing() as session:
+        save_reserve_use(session, use)
+    return Imported(int((~np.isnan(use.shares[:, 0])).sum()), use.warnings)
 
 
 def fetch_snapshot(workspace: Workspace, clock: Clock) -> Snapshot | None:

@@ -18,8 +18,14 @@ from vbflex.files import write_atomically
 from vbflex.fleet.columns import FLEET_COLUMNS
 from vbflex.markets.documents.answer_files import looks_like_results
 from vbflex.markets.prices.reading import SERIES
+from vbflex.markets.reserve_use import SHARE_COLUMNS
 from vbflex.pipeline.book.results import import_results
-from vbflex.pipeline.intake.imports import import_observations, import_prices, import_snapshot
+from vbflex.pipeline.intake.imports import (
+    import_activations,
+    import_observations,
+    import_prices,
+    import_snapshot,
+)
 from vbflex.pipeline.workspace.alerts import report
 from vbflex.pipeline.workspace.clock import Clock
 from vbflex.pipeline.workspace.folder import Workspace
@@ -45,7 +51,7 @@ _PRICE_COLUMNS = tuple(
 @dataclass(frozen=True)
 class Arrival:
     name: str
-    outcome: str  # "snapshot", "observations", "results", "prices", "repeated" or "rejected"
+    outcome: str  # "snapshot", "observations", "results", "prices", "activations", "repeated" or "rejected"
     detail: str = ""
 
 
@@ -116,7 +122,7 @@ def _import(workspace: Workspace, upload: Upload, clock: Clock, arrived_at: date
         return Arrival(upload.name, "results", f"unknown ids: {', '.join(unknown)}" if unknown else "")
     identity = [column for column in FLEET_COLUMNS if column.required]
     temperature = [column for column in WEATHER_COLUMNS if column.name == "temp_air_c"]
-    header = open_sheet(upload, (*FLEET_COLUMNS, *WEATHER_COLUMNS, *_PRICE_COLUMNS)).header
+    header = open_sheet(upload, (*FLEET_COLUMNS, *WEATHER_COLUMNS, *_PRICE_COLUMNS, *SHARE_COLUMNS)).header
     priced = Headers(_PRICE_COLUMNS).score(header)
     if Headers(identity).score(header) > priced:
         snapshot = import_snapshot(workspace, upload, clock, arrived_at)
@@ -125,11 +131,14 @@ def _import(workspace: Workspace, upload: Upload, clock: Clock, arrived_at: date
         return Arrival(
             upload.name, "observations", " ".join(import_observations(workspace, upload, clock()).warnings)
         )
+    if Headers(SHARE_COLUMNS).score(header) > priced:
+        return Arrival(upload.name, "activations", " ".join(import_activations(workspace, upload).warnings))
     if priced:
         return Arrival(upload.name, "prices", " ".join(import_prices(workspace, upload, clock()).warnings))
     raise InputError(
         f"{upload.name}: its header is not that of a snapshot (device_id, kind), of observations "
-        "(time, temp_air_c), of results (bid_id, outcome) or of prices (time, series, price)."
+        "(time, temp_air_c), of results (bid_id, outcome), of prices (time, series, price) or of activations "
+        "(time, afrr_up, afrr_down)."
     )
 
 

@@ -11,7 +11,7 @@ from vbflex.pipeline.bidding.runs import run_bidding
 from vbflex.pipeline.book.ledger import settle_outdated
 from vbflex.pipeline.book.sending import submit
 from vbflex.pipeline.delivery.periods import deliver_measured
-from vbflex.pipeline.simulation.world import advance_world
+from vbflex.pipeline.simulation.world import World, advance_world
 from vbflex.pipeline.workspace.clock import stopped_at
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.tables import Delivery
@@ -64,20 +64,20 @@ def scheduled_deadline(workspace: Workspace, market: str, product: str, planned:
     )
 
 
-def deliver(workspace: Workspace, now: datetime) -> list[Delivery]:
+def deliver(workspace: Workspace, now: datetime, world: World | None = None) -> list[Delivery]:
     with workspace.exclusive("delivering"):
         settle_outdated(workspace, now, "an upgrade, or an import that was interrupted, had left it outdated")
         return (
-            advance_world(workspace, now)
+            advance_world(workspace, now, world)
             if workspace.settings.simulation.enabled
             else deliver_measured(workspace, now)
         )
 
 
-def play(workspace: Workspace, step: Step) -> None:
+def play(workspace: Workspace, step: Step, world: World | None = None) -> None:
     """Do what the step's flow does, as plain calls."""
     if step.deadline is None:
-        deliver(workspace, step.at)
+        deliver(workspace, step.at, world)
         recheck_standing(workspace, stopped_at(step.at))
         check_drift(workspace, step.at)
     elif step.kind == "bidding":

@@ -3,25 +3,60 @@
 import random
 from collections.abc import Sequence
 from datetime import datetime
+from typing import Protocol
 
 from sqlmodel import Session, col, select
 
+from vbflex.markets.calendar import DAY, delivery_periods, local_day
 from vbflex.markets.prices.examples import example_prices
 from vbflex.markets.pricing import margin
 from vbflex.markets.terms import Direction, Product, Status
 from vbflex.pipeline.book.awards import record_activation, record_award
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.bids import bids_starting, select_bids
-from vbflex.store.series import load_prices
+from vbflex.store.series import load_prices, save_prices
 from vbflex.store.tables import Activation, Bid
 from vbflex.times import MINUTE, PERIOD, PERIOD_MIN
 
 ACTOR = "the simulated market"
 
+_PAST_DAYS = 2  # for the planner
 _AWARDED = 0.85
 _ACTIVATED = {"random": 0.7, "half": 0.5, "all": 1.0, "alternate": 1.0}
 _PARTIAL = 0.25
 _BOTH_WAYS = 0.7
+
+
+class Market(Protocol):
+    def publish(self, session: Session, now: datetime) -> None:
+        """Store the prices, and whatever else, that are known by now."""
+
+    def award(self, session: Session, now: datetime) -> None:
+        """Answer the bids whose gate has closed."""
+
+    def activate(self, session: Session, start: datetime) -> None:
+        """Call the bids of one period."""
+
+
+class SeededMarket:
+    def __init__(self, workspace: Workspace) -> None:
+        self._workspace = workspace
+
+    def publish(self, session: Session, now: datetime) -> None:
+        """Made-up prices, up to tomorrow."""
+        for day in (
+            local_day(now) + k * DAY
+            for k in range(-_PAST_DAYS * self._workspace.settings.programme.enabled, 2)
+        ):
+            periods = delivery_periods(day)
+            if not load_prices(session, ["afrr_capacity_up"], periods[-1], periods[-1] + PERIOD):
+                save_prices(session, example_prices(periods))
+
+    def award(self, session: Session, now: datetime) -> None:
+        award_bids(session, self._workspace, now)
+
+    def activate(self, session: Session, start: datetime) -> None:
+        activate_bids(session, self._workspace, start)
 
 
 def award_bids(session: Session, workspace: Workspace, now: datetime) -> None:
@@ -46,8 +81,7 @@ def activate_bids(session: Session, workspace: Workspace, start: datetime) -> No
         offered = [
             bid
             for bid in awarded
-            if (bid.market, bid.product) == (market, rules.products[-1])
-            and not _ruled_out(session, bid.links)
+            if (bid.market, bid.product) == (market, rules.products[-1]) and not ruled_out(session, bid.links)
         ]
         if pattern == "alternate":
             wanted = Direction.UP if start.timestamp() // PERIOD.total_seconds() % 2 else Direction.DOWN
@@ -93,7 +127,7 @@ def _turned(session: Session, first: Activation, other: Bid, chance: random.Rand
     return Activation.model_validate(first, update=terms | {"start": first.end, "end": end, "levels": levels})
 
 
-def _ruled_out(session: Session, links: Sequence[str]) -> bool:
+def ruled_out(session: Session, links: Sequence[str]) -> bool:
     return (
         bool(links)
         and session.exec(select(Activation).join(Bid).where(col(Bid.key).in_(links))).first() is not None

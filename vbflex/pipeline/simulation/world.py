@@ -1,6 +1,7 @@
 """Moves a simulated fleet, its weather and its market forward in time, a period at a time."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -9,16 +10,17 @@ from sqlmodel import Session
 from vbflex.errors import InputError
 from vbflex.fleet.snapshot import Fleet
 from vbflex.flexibility.tracking import REBOUND_MIN
-from vbflex.markets.calendar import DAY, delivery_periods, local_day
-from vbflex.markets.prices.examples import example_prices
+from vbflex.markets.calendar import DAY
 from vbflex.markets.terms import Status
+from vbflex.pipeline.bidding.programme import revise_programme
 from vbflex.pipeline.delivery.periods import close_period, simulate_period
 from vbflex.pipeline.intake.sites import configured_weather, weather_file
-from vbflex.pipeline.simulation.market import activate_bids, award_bids
+from vbflex.pipeline.simulation.market import Market, SeededMarket
+from vbflex.pipeline.workspace.clock import stopped_at
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.arrays import latest_snapshot, load_fleet, save_snapshot
 from vbflex.store.bids import bids_starting
-from vbflex.store.series import last_observation_time, load_prices, save_observations, save_prices
+from vbflex.store.series import last_observation_time, save_observations
 from vbflex.store.tables import Delivery
 from vbflex.times import MINUTE, PERIOD, floor_time, minutes_between
 from vbflex.weather.climate import with_spells
@@ -37,25 +39,53 @@ _LONGEST_IDLE_GAP = timedelta(hours=12)
 _WARM_UP = timedelta(hours=1)
 
 
-def advance_world(workspace: Workspace, now: datetime) -> list[Delivery]:
+@dataclass(frozen=True, eq=False)
+class World:
+    weather: list[Weather]  # by site, what the devices live in
+    market: Market
+    stations: list[DatedSeries] | None = (
+        None  # what was really read there, if the weather is drawn through readings
+    )
+
+    def readings(self, now: datetime) -> Sequence[Weather]:
+        return [station.until(now) for station in self.stations] if self.stations else self.weather
+
+
+def advance_world(workspace: Workspace, now: datetime, world: World | None = None) -> list[Delivery]:
     """Simulate every finished period since the last snapshot. Each is one transaction, and ends in a snapshot."""
-    truth, deliveries = true_weather(workspace), list[Delivery]()
+    world, deliveries = world or World(true_weather(workspace), SeededMarket(workspace)), list[Delivery]()
     while True:
         with workspace.database.writing() as session:
             fleet, origin = _last_state(session, now)
             start = floor_time(origin, PERIOD)
-            if start + PERIOD > now:
-                _publish(session, workspace, truth, now)
+            end, is_last = start + PERIOD, start + 2 * PERIOD > now
+            if end <= now:
+                world.market.award(session, start)
+                world.market.activate(session, start)
+                save_snapshot(session, _lived(session, workspace, world, fleet, origin), SOURCE, end)
+            if is_last or workspace.settings.programme.enabled:
+                known_at = now if is_last else end
+                observe(session, workspace, world.readings(known_at), known_at - DAY, known_at)
+                world.market.publish(session, known_at)
+            if end <= now:
+                deliveries += close_period(session, workspace, start, now)
+            if is_last:
+                world.market.award(session, now)
                 return deliveries
-            award_bids(session, workspace, start)
-            activate_bids(session, workspace, start)
-            times_s = origin.timestamp() + 60.0 * np.arange(minutes_between(origin, start + PERIOD))
-            outdoor_c = [temperatures_c(weather, times_s) for weather in truth]
-            sites = zip(truth, workspace.settings.sites, strict=True)
-            sun_w_m2 = [sun_at(weather, times_s, site.place) for weather, site in sites if fleet.has("house")]
-            later = simulate_period(session, workspace, fleet, origin, start, outdoor_c, sun_w_m2)
-            save_snapshot(session, replace(later, synthetic=True), SOURCE, start + PERIOD)
-            deliveries += close_period(session, workspace, start, now)
+        # The fleet would not have stood still while nothing ran, but nothing can be sent in the past.
+        revise_programme(workspace, stopped_at(end), send=False)
+
+
+def _lived(session: Session, workspace: Workspace, world: World, fleet: Fleet, origin: datetime) -> Fleet:
+    """The fleet at the end of the period."""
+    start = floor_time(origin, PERIOD)
+    times_s = origin.timestamp() + 60.0 * np.arange(minutes_between(origin, start + PERIOD))
+    outdoor_c = [temperatures_c(weather, times_s) for weather in world.weather]
+    sites = zip(world.weather, workspace.settings.sites, strict=True)
+    sun_w_m2 = [sun_at(weather, times_s, site.place) for weather, site in sites if fleet.has("house")]
+    return replace(
+        simulate_period(session, workspace, fleet, origin, start, outdoor_c, sun_w_m2), synthetic=True
+    )
 
 
 def true_weather(workspace: Workspace) -> list[Weather]:
@@ -68,7 +98,7 @@ def true_weather(workspace: Workspace) -> list[Weather]:
 
 
 def observe(
-    session: Session, workspace: Workspace, truth: list[Weather], since: datetime, now: datetime
+    session: Session, workspace: Workspace, truth: Sequence[Weather], since: datetime, now: datetime
 ) -> None:
     """Store the hourly readings that simulated stations have taken since their last, or since `since`."""
     for site, weather in zip(workspace.settings.site_names, truth, strict=True):
@@ -91,13 +121,3 @@ def _last_state(session: Session, now: datetime) -> tuple[Fleet, datetime]:
     if origin <= now and (busy or now - origin <= _LONGEST_IDLE_GAP):
         return fleet, origin
     return fleet.without_state(), floor_time(now - _WARM_UP, PERIOD)
-
-
-def _publish(session: Session, workspace: Workspace, truth: list[Weather], now: datetime) -> None:
-    """What the outside world has told us by now: awards, hourly observations, and prices up to tomorrow."""
-    award_bids(session, workspace, now)
-    observe(session, workspace, truth, now - DAY, now)
-    for day in (local_day(now), local_day(now) + DAY):
-        periods = delivery_periods(day)
-        if not load_prices(session, ["afrr_capacity_up"], periods[-1], periods[-1] + PERIOD):
-            save_prices(session, example_prices(periods))

@@ -14,7 +14,7 @@ from vbflex.errors import InputError, VbflexError
 from vbflex.files import write_atomically
 from vbflex.markets.rules import MarketRules
 from vbflex.pipeline.workspace.configuration import read_settings
-from vbflex.pipeline.workspace.settings import Secrets
+from vbflex.pipeline.workspace.settings import Secrets, Settings
 from vbflex.store.database import Database, open_database
 
 SETTINGS_FILE = "vbflex.toml"
@@ -27,14 +27,15 @@ _SQLITE = "sqlite:///"
 class Workspace:
     """Cheap to open, so that each step can see the settings as they are now."""
 
-    def __init__(self, root: Path | str) -> None:
+    def __init__(self, root: Path | str, settings: Settings | None = None) -> None:
+        """With `settings`, the folder needs no file of them."""
         self.root = Path(root).resolve()
-        if not (self.root / SETTINGS_FILE).is_file():
+        if not (settings or (self.root / SETTINGS_FILE).is_file()):
             raise InputError(
                 f"{self.root} is not a workspace: it has no {SETTINGS_FILE}. Name one with --workspace or "
                 "VBFLEX_WORKSPACE, or make one with `vbflex init DIR`."
             )
-        self.settings = read_settings(self.root / SETTINGS_FILE)
+        self.settings = settings or read_settings(self.root / SETTINGS_FILE)
         self.secrets = Secrets()
         self.rules = self.settings.market_rules()
 

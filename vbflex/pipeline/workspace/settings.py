@@ -11,10 +11,11 @@ from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, Settings
 
 from vbflex.engine.assumptions import Assumptions, preset_named
 from vbflex.fleet.kinds import COOLING_MONTHS
+from vbflex.flexibility.holding import Policy
 from vbflex.markets.calendar import Deadline
 from vbflex.markets.prices.esios import ESIOS_URL
 from vbflex.markets.pricing import Costs
-from vbflex.markets.rules import MarketRules, read_rule_set
+from vbflex.markets.rules import MarketRules, ProgrammeRules, read_programme_rules, read_rule_set
 from vbflex.markets.terms import Direction, Product
 from vbflex.times import MINUTE
 from vbflex.weather.open_meteo import OPEN_METEO_URL
@@ -84,6 +85,7 @@ class PredictionSettings(Section):
     outage_probability: Share = 0.0
     outage_share: Share = 0.0
     parameter_error: float = Field(0.0, ge=0, le=0.5)
+    switches_per_day: dict[Literal["fridge", "water_heater", "heat_pump"], Annotated[int, Field(ge=12)]] = {}
 
     @property
     def assumptions(self) -> Assumptions:
@@ -122,6 +124,19 @@ class Markets(Section):
     afrr: MarketSettings = MarketSettings()
     mfrr: MarketSettings = MarketSettings()
     rr: MarketSettings = MarketSettings()
+
+
+class ProgrammeOverrides(Section):
+    day_ahead_gate: ClockTime | None = None
+    gate_min: int | None = Field(None, ge=15, le=240)
+    step_mw: float | None = Field(None, ge=0.001)
+
+
+class ProgrammeSettings(Section):
+    enabled: bool = False
+    tolerance: float = Field(Policy.tolerance, ge=0, le=0.5)
+    recovery_min: float = Field(Policy.recovery_min, ge=15, le=480)
+    rules: ProgrammeOverrides = ProgrammeOverrides()
 
 
 class Timing(Section):
@@ -199,6 +214,7 @@ class Settings(BaseSettings):
     fleet: FleetSettings = FleetSettings()
     prediction: PredictionSettings = PredictionSettings()
     markets: Markets = Markets()
+    programme: ProgrammeSettings = ProgrammeSettings()
     costs: Costs = Costs()
     clock: Timing = Timing()
     outbox: Outbox = Outbox()
@@ -233,3 +249,13 @@ class Settings(BaseSettings):
             name: MarketRules(**values | self.market(name).rules.model_dump(exclude_none=True))
             for name, values in read_rule_set(self.rule_set).items()
         }
+
+    def programme_rules(self) -> ProgrammeRules:
+        overrides = self.programme.rules.model_dump(exclude_none=True)
+        return ProgrammeRules(**read_programme_rules(self.rule_set) | overrides)
+
+    def policy(self) -> Policy:
+        rules, own = self.programme_rules(), self.programme
+        return Policy(
+            rules.gate_min, round(1000 * rules.step_mw, 3), own.recovery_min, tolerance=own.tolerance
+        )

@@ -12,7 +12,7 @@ from vbflex.markets.calendar import local_day
 from vbflex.markets.prices.reading import Prices
 from vbflex.markets.pricing import Costs, break_even_price, margin
 from vbflex.markets.terms import Direction, Product
-from vbflex.studies.backtest.replay import DAY_AHEAD, Delivered, Result
+from vbflex.studies.backtest.days import DAY_AHEAD, Delivered, Result
 from vbflex.times import PERIOD
 
 ALL_YEAR = "all"

@@ -12,18 +12,17 @@ from vbflex.engine.devices import Floats
 from vbflex.engine.models import stored_energy_kwh
 from vbflex.engine.simulator import Simulator, Trace
 from vbflex.errors import InputError
-from vbflex.fleet.kinds import COOLING_MONTHS, is_cooling_season
-from vbflex.fleet.model import FleetModel, assumptions_for, model_fleet
+from vbflex.fleet.kinds import COOLING_MONTHS
+from vbflex.fleet.model import FleetModel, assumptions_for
 from vbflex.fleet.snapshot import Fleet
-from vbflex.flexibility.outlook import SiteWeather, site_surroundings
+from vbflex.flexibility.outlook import SiteWeather
 from vbflex.flexibility.prediction import PeriodPower, Prediction
-from vbflex.flexibility.tracking import REBOUND_MIN, real_fleet, track
+from vbflex.flexibility.tracking import REBOUND_MIN, track
 from vbflex.markets.calendar import DAY, delivery_periods, local_day, local_instant
 from vbflex.markets.terms import Direction
-from vbflex.times import MINUTE, PERIOD, PERIOD_MIN, minutes_between
-from vbflex.weather.forecast import minutes_s
+from vbflex.studies.real_weather import RealWeather
+from vbflex.times import MINUTE, PERIOD, PERIOD_MIN
 from vbflex.weather.series import DatedSeries, TypicalYear
-from vbflex.weather.sun import sun_at
 
 DAY_AHEAD = "day-ahead"
 FIELD, BLIND, PAPER = "field", "field, no observations", "paper"
@@ -88,10 +87,9 @@ class Backtest:
         ]
         if self.day_ahead_before is not None:
             decisions.append((DAY_AHEAD, local_instant(local_day(starts[0])) - self.day_ahead_before, starts))
-        cooling = is_cooling_season(starts[0], self.cooling_months)
         near = {start: start - PERFECT_LEAD_MIN * MINUTE for start in starts}
         fleets = self._live_through(
-            sorted({*starts, *near.values(), *(at for _, at, _ in decisions)}), cooling
+            sorted({*starts, *near.values(), *(at for _, at, _ in decisions)}), starts[0]
         )
         truth = SiteWeather(replace(self.observed, max_gap_s=math.inf))
         exact = replace(self.assumptions, uncertain_weather=False, uncertain_model=False)
@@ -99,7 +97,9 @@ class Backtest:
             start: self._decide(fleets[at], at, truth, exact, [start])[0] for start, at in near.items()
         }
         deliveries = {
-            start: _SimulatedDelivery(*self._world(fleets[start], start, PERIOD_MIN + REBOUND_MIN, cooling))
+            start: _SimulatedDelivery(
+                *self._real.world(fleets[start], start, PERIOD_MIN + REBOUND_MIN, starts[0])
+            )
             for start in starts
         }
         return [
@@ -148,28 +148,18 @@ class Backtest:
         )
         return [power for power, _ in prediction.powers(starts)]
 
-    def _live_through(self, instants: Sequence[datetime], cooling: bool) -> dict[datetime, Fleet]:
+    def _live_through(self, instants: Sequence[datetime], season_of: datetime) -> dict[datetime, Fleet]:
         """Snapshots of the unmanaged fleet in the real weather."""
         fleet = self.fleet.without_state()
         snapshots, previous = {}, instants[0] - _WARM_UP
         for instant in instants:
-            minutes = minutes_between(previous, instant)
-            model, world = self._world(fleet, previous, minutes, cooling)
-            fleet = snapshots[instant] = model.later(
-                track(world, np.zeros(minutes), np.full(minutes, np.nan)).trace.end, instant
-            )
+            fleet = snapshots[instant] = self._real.left_alone(fleet, previous, instant, season_of)[0]
             previous = instant
         return snapshots
 
-    def _world(
-        self, fleet: Fleet, origin: datetime, minutes: int, cooling: bool
-    ) -> tuple[FleetModel, Simulator]:
-        model = model_fleet(fleet, self.assumptions, cooling, ())
-        times_s = minutes_s(origin, minutes)
-        outdoor_c = np.interp(times_s, self.observed.epoch_s, self.observed.temp_air_c)
-        sun_w_m2 = [sun_at(self.observed, times_s)] if fleet.has("house") else []
-        around = site_surroundings(origin, self.indoor_c, [outdoor_c], sun_w_m2)
-        return model, real_fleet(model.devices, around, self.assumptions, origin, self.seed)
+    @property
+    def _real(self) -> RealWeather:
+        return RealWeather(self.observed, self.assumptions, self.indoor_c, self.cooling_months, self.seed)
 
     def _usable(self, day: date) -> list[datetime]:
         periods = delivery_periods(day)

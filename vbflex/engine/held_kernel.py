@@ -1,0 +1,221 @@
+"""The kernel for plays that hold a programme. They go a period at a time, since each nominates its own."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import float32, float64, int64, uint8, uint64
+from numpy.typing import NDArray
+
+from vbflex.engine.compiler import compiled, entry_point
+from vbflex.engine.controller import advance, obey_thermostats, room_w
+from vbflex.engine.holding import Hold, aim_w, level_w, store_wh
+from vbflex.engine.kernel import control, copy, draw_devices, draw_state, limits_w, sweep, tile_at
+from vbflex.engine.layout import AMBIENT, INDOORS, LANES, UNMANAGED, Conditions, Packed, Start, Tile, Work
+from vbflex.engine.priority import FIRST_GUESS, NOBODY
+from vbflex.times import PERIOD_MIN
+
+
+class States(NamedTuple):
+    """The first four of `Work`, by play."""
+
+    need_c: NDArray[float32]
+    status: NDArray[uint8]
+    relay: NDArray[uint8]
+    hidden: NDArray[float32]
+
+
+class Bench(NamedTuple):
+    """One thread's arrays. The last four take a trial's own version of those in `Packed`."""
+
+    work: Work
+    rate: NDArray[float32]
+    tau_min: NDArray[float32]
+    gain_c: NDArray[float32]
+    watts: NDArray[np.int32]
+
+
+@compiled
+def _sample(fleets: Packed, row: int) -> Packed:
+    """One row of a `Packed` whose arrays are by [sample, ...]."""
+    return Packed(
+        fleets.tiles, fleets.rate[row], fleets.tau_min[row], fleets.gain_c[row], fleets.band_c[row],
+        fleets.offset_c[row], fleets.noise_c[row], fleets.storage_min_per_c[row], fleets.watts[row],
+        fleets.dwell[row], fleets.cut[row], fleets.hold_off[row], fleets.own[row],
+        fleets.few_watts, fleets.rounding_w, fleets.bounded,
+    )  # fmt: skip
+
+
+@compiled
+def _sample_start(starts: Start, row: int) -> Start:
+    return Start(
+        starts.need_c, starts.is_on, starts.hidden, starts.rest[row], starts.relay[row], starts.parameter_error[row],
+        starts.on_by_duty, starts.varies,
+    )  # fmt: skip
+
+
+@compiled
+def _devices(
+    fleets: Packed, starts: Start, conditions: Conditions, bench: Bench, trial: int, true: np.bool_
+) -> Packed:
+    """A trial's devices: as they `true`ly are, or as the fleet file has them."""
+    row = trial % len(fleets.rate)
+    nominal, drawn = _sample(fleets, row), starts.varies and true
+    copy(nominal.watts, bench.watts, len(bench.watts))
+    devices = Packed(
+        nominal.tiles, bench.rate if drawn else nominal.rate, bench.tau_min if drawn else nominal.tau_min,
+        bench.gain_c if drawn else nominal.gain_c, nominal.band_c, nominal.offset_c, nominal.noise_c,
+        nominal.storage_min_per_c, bench.watts, nominal.dwell, nominal.cut, nominal.hold_off, nominal.own,
+        nominal.few_watts, nominal.rounding_w, nominal.bounded,
+    )  # fmt: skip
+    if drawn:
+        draw_devices(nominal, devices, _sample_start(starts, row), conditions, trial, bench.work)
+    return devices
+
+
+@compiled
+def _load(states: States, play: int, work: Work) -> None:
+    copy(states.need_c[play], work.need_c, len(work.need_c))
+    copy(states.status[play], work.status, len(work.status))
+    copy(states.relay[play], work.relay, len(work.relay))
+    copy(states.hidden[play], work.hidden, len(work.hidden))
+
+
+@compiled
+def _save(work: Work, states: States, play: int) -> None:
+    copy(work.need_c, states.need_c[play], len(work.need_c))
+    copy(work.status, states.status[play], len(work.status))
+    copy(work.relay, states.relay[play], len(work.relay))
+    copy(work.hidden, states.hidden[play], len(work.hidden))
+
+
+@entry_point
+def draw_states(
+    fleets: Packed, starts: Start, conditions: Conditions, bench: Bench, plays: NDArray[int64], into: States
+) -> None:
+    for play in plays:
+        trial = play % len(conditions.stream)
+        devices = _devices(fleets, starts, conditions, bench, trial, np.bool_(True))
+        draw_state(devices, _sample_start(starts, trial % len(starts.rest)), conditions, trial, bench.work)
+        _save(bench.work, into, play)
+
+
+@entry_point
+def run_held(
+    fleets: Packed,
+    starts: Start,
+    conditions: Conditions,
+    bench: Bench,
+    plays: NDArray[int64],
+    programme_w: NDArray[int64],
+    request_w: NDArray[int64],
+    failed: NDArray[np.bool_],
+    states: States,
+    into: States,
+    first: int,
+    elapsed_min: int,
+    hold: Hold,
+) -> None:
+    """Play the minutes from `first`, and mark those whose request is infeasible. The arrays are by [play, minute].
+
+    The plays end in `into`, if that has rows. A request of `UNMANAGED` is none. One that lasts throughout is
+    infeasible from the start if it is more energy than the bands can hold.
+    """
+    work, minutes = bench.work, request_w.shape[1]
+    for k, play in enumerate(plays):
+        trial = play % len(conditions.stream)
+        devices = _devices(fleets, starts, conditions, bench, trial, np.bool_(True))
+        _load(states, play, work)
+        way, threshold, guess, error_w_min = 0, 0, int(FIRST_GUESS), 0
+        for step in range(minutes + (len(into.status) > 0)):
+            span = (first + max(step - 1, 0), first + step)
+            watts = sweep(devices, work, conditions, trial, span, (way, threshold), step < minutes)
+            if step == minutes:
+                _save(work, into, play)
+                break
+            left_min = PERIOD_MIN - (elapsed_min + step) % PERIOD_MIN
+            error_w_min *= left_min < PERIOD_MIN
+            called = request_w[k, step] != UNMANAGED
+            if called:
+                level = target = programme_w[k, step] + request_w[k, step]
+            else:
+                level = level_w(devices, work, programme_w[k, step], hold)
+                target = aim_w(level, watts[0], error_w_min, left_min, hold.tolerance)
+            lower_w, upper_w = limits_w(devices, watts, first + step > 0, target)
+            failed[k, step] = called and (target < lower_w or target > upper_w)
+            if step == 0 and called and devices.bounded and _is_block(request_w[k]):
+                room = room_w(devices, work, float32(np.sign(request_w[k, 0])), minutes)
+                failed[k, 0] |= abs(request_w[k, 0]) > room
+            error_w_min += min(max(target, lower_w), upper_w) - level
+            way, threshold = 1, NOBODY
+            if target != watts[0]:
+                way, threshold = control(devices, work, target, watts, guess)
+                guess = threshold
+
+
+@entry_point
+def look_ahead(
+    fleets: Packed,
+    starts: Start,
+    conditions: Conditions,
+    bench: Bench,
+    plays: NDArray[int64],
+    lacking_wh: NDArray[float64],
+    outdoors_w: NDArray[float64],
+    states: States,
+    first: int,
+    share: float,
+    cut_aim: float,
+) -> None:
+    """By play: what the indoor devices lack, and by minute what the others would consume if left alone.
+
+    Of those others, only a `share` of each tile is simulated.
+    """
+    work = bench.work
+    for k, play in enumerate(plays):
+        trial = play % len(conditions.stream)
+        devices = _devices(fleets, starts, conditions, bench, trial, np.bool_(False))
+        _load(states, play, work)
+        for number in range(len(devices.tiles)):
+            if devices.tiles[number, AMBIENT] == INDOORS:
+                lacking_wh[k] += store_wh(devices, work, number, cut_aim)[0]
+                continue
+            whole = tile_at(devices, conditions, trial, number, first)
+            end = whole.first + LANES * int(np.ceil((whole.end - whole.first) * share / LANES))
+            scale = _rated_w(devices, whole.first, whole.end) / _rated_w(devices, whole.first, end)
+            for step in range(outdoors_w.shape[1]):
+                tile = _shortened(tile_at(devices, conditions, trial, number, first + step), end)
+                obey_thermostats(devices, work, tile, np.bool_(False))
+                outdoors_w[k, step] += scale * _running_w(devices, work, tile)
+                advance(devices, work, tile)
+
+
+@compiled
+def _is_block(request_w: NDArray[int64]) -> bool:
+    changes = 0
+    for step in range(1, len(request_w)):
+        changes += request_w[step] != request_w[0]
+    return changes == 0
+
+
+@compiled
+def _shortened(tile: Tile, end: int) -> Tile:
+    return Tile(
+        tile.first, end, tile.model, tile.own, tile.hidden, tile.has_relays, tile.stream, tile.minute, tile.sign,
+        tile.drive_c, tile.sun_w_m2, tile.hour, tile.mains_c,
+    )  # fmt: skip
+
+
+@compiled
+def _rated_w(devices: Packed, first: int, end: int) -> int:
+    total = 0
+    for i in range(uint64(first), uint64(end)):
+        total += devices.watts[i]
+    return total
+
+
+@compiled
+def _running_w(devices: Packed, work: Work, tile: Tile) -> int:
+    total = np.int32(0)
+    for i in range(uint64(tile.first), uint64(tile.end)):
+        total = np.int32(total + (devices.watts[i] & -np.int32(work.status[i] & uint8(1))))
+    return int(total)

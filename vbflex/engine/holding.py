@@ -1,0 +1,88 @@
+"""What the controller aims at between calls, when the fleet has a programme to hold.
+
+Only a period's energy is settled. So the fleet is left alone for as long as the period's error could still be made
+good, and that slack closes towards its end.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import float32, int32, int64, uint64
+from numpy.typing import NDArray
+
+from vbflex.engine.compiler import compiled
+from vbflex.engine.layout import AMBIENT, END, FIRST, INDOORS, Packed, Work
+
+_LOOK_AHEAD_MIN = 3
+_RESTORING_MIN = 4
+_DRIFTED = float32(1.5)  # half bands
+
+
+class Hold(NamedTuple):
+    """Attributes:
+    tolerance: the slack, as a share of the programme's energy in the rest of the period.
+    guard: the share of the fleet's room that holding may use. Beyond it the programme gives way, at the cost of an
+        imbalance, so that the rest is there for calls.
+    cut_aim: how far towards the cold edge of their bands, from 0 to 1, devices are kept that can only be cut.
+    """
+
+    tolerance: float
+    guard: float
+    cut_aim: float
+
+
+class Programme(NamedTuple):
+    """`watts` is by minute, and empty where there is no programme."""
+
+    watts: NDArray[int64]
+    elapsed_min: int  # of its period, at the first of those minutes
+    hold: Hold
+
+
+NO_PROGRAMME = Programme(np.empty(0, int64), 0, Hold(0.0, 0.0, 0.0))
+
+
+@compiled
+def store_wh(devices: Packed, work: Work, number: int, cut_aim: float) -> tuple[int, int]:
+    """The energy that would bring a tile's devices to the middle of their bands, and from there to an edge.
+
+    It goes by their readings alone. A device that the weather has carried out of its band stores nothing of use.
+    """
+    lacking = room = int32(0)
+    for i in range(uint64(devices.tiles[number, FIRST]), uint64(devices.tiles[number, END])):
+        need, band = work.need_c[i], devices.band_c[i]
+        aim = band * float32(cut_aim) * float32(devices.cut[i])
+        wh_per_c = float32(devices.watts[i]) / max(
+            float32(60) * devices.rate[i] * devices.gain_c[i], float32(1e-3)
+        )
+        wh_per_c = min(wh_per_c, float32(1e6) / band) if need > -_DRIFTED * band else float32(0)
+        lacking = int32(lacking + int32(wh_per_c * (min(max(need, -band), band) - aim)))
+        room = int32(room + int32(wh_per_c * (band - aim)))
+    return int(lacking), int(room)
+
+
+@compiled
+def level_w(devices: Packed, work: Work, programme_w: int, hold: Hold) -> int:
+    """The programme, or as near to it as the guard allows.
+
+    Any device can take a surplus. But heat pumps can run short while the indoor devices are full, since those cannot
+    give way by more than they consume.
+    """
+    lacking_wh = room_wh = outdoor_lacking_wh = outdoor_room_wh = 0
+    for number in range(len(devices.tiles)):
+        lacking, room = store_wh(devices, work, number, hold.cut_aim)
+        lacking_wh, room_wh = lacking_wh + lacking, room_wh + room
+        if devices.tiles[number, AMBIENT] != INDOORS:
+            outdoor_lacking_wh, outdoor_room_wh = outdoor_lacking_wh + lacking, outdoor_room_wh + room
+    short_wh = max(lacking_wh - hold.guard * room_wh, outdoor_lacking_wh - hold.guard * outdoor_room_wh)
+    beyond_wh = short_wh if short_wh > 0 else min(lacking_wh + hold.guard * room_wh, 0.0)
+    return max(programme_w + int(beyond_wh * 60 / _RESTORING_MIN), 0)
+
+
+@compiled
+def aim_w(level: int, on_w: int, error_w_min: int, left_min: int, tolerance: float) -> int:
+    """The consumption nearest to the present one that keeps the period's error within its slack."""
+    ahead_min = min(left_min, _LOOK_AHEAD_MIN)
+    slack_w_min = int(tolerance * level * (left_min - ahead_min))
+    lowest = level + (-slack_w_min - error_w_min) // ahead_min
+    return min(max(on_w, lowest), lowest + 2 * slack_w_min // ahead_min)

@@ -1,0 +1,202 @@
+"""The trials of a fleet that holds a programme, a period at a time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
+from functools import cache, cached_property
+
+import numpy as np
+
+from vbflex.engine.confidence import trials_and_failures
+from vbflex.engine.devices import Flags, Floats, Indices
+from vbflex.engine.lockstep import Lockstep, Moment
+from vbflex.flexibility.held.nominating import LARGEST_SAMPLE, Nominator
+from vbflex.flexibility.held.signals import HOUR, minute_signal
+from vbflex.flexibility.obligations import Obligation, called_kw
+from vbflex.flexibility.outlook import ACTIVATION_STREAM, Outlook
+from vbflex.flexibility.patterns import PLAYS, Patterns
+from vbflex.markets.terms import Direction
+from vbflex.times import PERIOD, PERIOD_MIN, floor_time, minutes_between
+
+Failures = dict[str, Flags]
+"""By key, whether each of the trials that were asked fails."""
+
+_DEVICES_IN_ALL_PLAYS, _SMALLEST_SAMPLE = 960_000, 960
+
+
+@dataclass(frozen=True, eq=False)
+class Place:
+    """The plays at the start of a period, or at the snapshot."""
+
+    start: datetime
+    moment: Moment
+    programme_kw: Floats  # by [play, period], for this period and those after it that are fixed
+
+
+class Walk:
+    """Where an activation history covers a bid, each trial calls it as a stretch of that history did. It is also called
+    in full in each trial, on a branch that goes no further. Any other bid follows the cautious `Patterns`."""
+
+    def __init__(
+        self, outlook: Outlook, bids: Sequence[Obligation], trials: int | None = None, rough: bool = False
+    ) -> None:
+        """`bids` are all that may get a volume. With `trials`, only the first so many are played."""
+        self.outlook, self._holding = outlook, outlook.held
+        self.trials = trials or trials_and_failures(outlook.assumptions)[0]
+        self._first, self.end = floor_time(outlook.origin, PERIOD), floor_time(outlook.end, PERIOD)
+        self._patterns = Patterns(self.trials, (*outlook.seed, ACTIVATION_STREAM))
+        self._plays = self.trials * (1 if all(o.calls or self.has_history(o) for o in bids) else PLAYS)
+        sample = (
+            _SMALLEST_SAMPLE
+            if rough
+            else np.clip(_DEVICES_IN_ALL_PLAYS // self._plays, _SMALLEST_SAMPLE, LARGEST_SAMPLE)
+        )
+        experiment = replace(outlook.experiment(), trials=self.trials)
+        self._fleet = Lockstep(
+            experiment, self._holding.policy.hold, -outlook.minute_of(self._first), int(sample)
+        )
+        self._signal = cache(self._draw_signal)
+
+    def has_history(self, bid: Obligation) -> bool:
+        return bid.both_ways and self._holding.reserve_used is not None
+
+    @cached_property
+    def beginning(self) -> Place:
+        place = Place(self._first, self._fleet.start(self._plays), np.empty((self._plays, 0)))
+        for _ in range(self._holding.policy.lag_periods + 1):
+            place = self._extended(place)
+        return place
+
+    def reach(self, start: datetime, standing: Sequence[Obligation], place: Place | None = None) -> Place:
+        place = place or self.beginning
+        while place.start < start:
+            place = self.after(place, self._run(place, standing, np.arange(self._plays), keep=True)[1])
+        return place
+
+    def step(self, place: Place, standing: Sequence[Obligation]) -> tuple[Failures, Moment]:
+        """Try one period on all trials. The moment is its end, for `after`."""
+        failures, moment = self._run(place, standing, np.arange(self._plays), keep=True)
+        for direction in Direction:
+            self._branch(place, standing, np.arange(self.trials), direction, failures)
+        return failures, moment
+
+    def after(self, place: Place, moment: Moment) -> Place:
+        return self._extended(Place(place.start + PERIOD, moment, place.programme_kw[:, 1:]))
+
+    def fails(self, place: Place, standing: Sequence[Obligation], bid: Obligation, trials: Indices) -> Flags:
+        """Whether these trials fail one more bid, which starts here."""
+        plays, both = (trials + np.arange(0, self._plays, self.trials)[:, None]).ravel(), [*standing, bid]
+        failures, _ = self._run(place, both, plays, minutes=bid.minutes)
+        self._branch(place, both, trials, bid.direction, failures)
+        return failures.get(bid.key, np.zeros(len(trials), bool))
+
+    @cached_property
+    def _nominator(self) -> Nominator:
+        return Nominator(self.outlook, self._holding.policy, self._fleet, self.trials)
+
+    def _extended(self, place: Place) -> Place:
+        """With the programme of one more period."""
+        start = place.start + place.programme_kw.shape[1] * PERIOD
+        if start >= self.end:
+            return place
+        if start < self._holding.open_from:
+            next_kw = np.full(self._plays, self.outlook.baseline_kw[max(self.outlook.minute_of(start), 0)])
+        else:
+            next_kw = self._nominator(place.moment, place.programme_kw)
+        return replace(place, programme_kw=np.column_stack([place.programme_kw, next_kw]))
+
+    def _branch(
+        self,
+        place: Place,
+        standing: Sequence[Obligation],
+        trials: Indices,
+        direction: Direction,
+        failures: Failures,
+    ) -> None:
+        if any(o.start == place.start and o.direction is direction and self._is_drawn(o) for o in standing):
+            plays = (
+                self._patterns.full_plays(place.start, direction)[trials]
+                if self._plays > self.trials
+                else trials
+            )
+            for key, failed in self._run(place, standing, plays, in_full=direction)[0].items():
+                failures[key] = failures[key] | failed if key in failures else failed
+
+    def _is_drawn(self, bid: Obligation) -> bool:
+        return bool(bid.volume_kw) and not bid.calls and self.has_history(bid)
+
+    def _run(
+        self,
+        place: Place,
+        standing: Sequence[Obligation],
+        plays: Indices,
+        minutes: int = PERIOD_MIN,
+        in_full: Direction | None = None,
+        keep: bool = False,
+    ) -> tuple[Failures, Moment]:
+        """`plays` are the same trials for each play in turn, or with `in_full` one play of each."""
+        first, since = place.moment.minute, self.outlook.minute_of(place.start)
+        window = np.arange(first, since + minutes)
+        live = [
+            o
+            for o in standing
+            if (o.volume_kw or o.calls)
+            and o.end > place.start
+            and self.outlook.minute_of(o.start) < since + minutes
+        ]
+        request_kw, called, judged = (
+            np.zeros((len(plays), len(window))),
+            np.zeros((len(plays), len(window)), bool),
+            {},
+        )
+        for o in live:
+            own_kw, judged[o.key] = self._calls(o, live, plays, window, in_full)
+            request_kw, called = request_kw + np.nan_to_num(own_kw), called | ~np.isnan(own_kw)
+        unmodelled_kw = self.outlook.unmodelled_kw[:, window]
+        programme_kw = place.programme_kw[plays][:, (window - since) // PERIOD_MIN]
+        programme_kw -= unmodelled_kw[plays % self.trials % len(unmodelled_kw)]
+        failed, moment = self._fleet.run(
+            place.moment, plays, programme_kw, np.where(called, request_kw, np.nan), keep
+        )
+        rounds = 1 if in_full else self._plays // self.trials
+        return {
+            key: np.asarray((failed & own).any(axis=1).reshape(rounds, -1).any(axis=0))
+            for key, own in judged.items()
+        }, moment
+
+    def _calls(
+        self,
+        bid: Obligation,
+        live: Sequence[Obligation],
+        plays: Indices,
+        window: Indices,
+        in_full: Direction | None,
+    ) -> tuple[Floats, Flags]:
+        """By [play, minute]: the deviation that a bid asks for, NaN where it is idle, and where it is judged."""
+        if bid.calls:
+            calls = ((bid.direction, call) for call in bid.calls)
+            known_kw = called_kw(calls, self.outlook.origin, int(window[-1]) + 1)[None, window]
+            return known_kw, ~np.isnan(known_kw)
+        if not self.has_history(bid):
+            peers = [replace(o, links=()) for o in live if o.start == bid.start]
+            shares = self._patterns.shares(peers)[bid.key][plays]
+        elif in_full:
+            shares = np.full((1, PERIOD_MIN), np.float32(bid.direction is in_full))
+        else:
+            hour = floor_time(bid.start, HOUR)
+            signal = self._signal(hour)[plays % self.trials, minutes_between(hour, bid.start) :][
+                :, :PERIOD_MIN
+            ]
+            shares = (bid.direction.sign * signal).clip(min=0)
+        own = window - self.outlook.minute_of(bid.start)
+        shares = np.where((own >= 0) & (own < bid.minutes), shares[:, own.clip(0, bid.minutes - 1)], 0)
+        asked_kw = np.where(shares > 0, np.float64(bid.direction.sign * bid.volume_kw) * shares, np.nan)
+        return asked_kw, shares > 0 if self.has_history(bid) else shares == 1
+
+    def _draw_signal(self, hour: datetime) -> Floats:
+        used, number = (
+            np.asarray(self._holding.reserve_used),
+            (hour - floor_time(self.outlook.origin, HOUR)) // HOUR,
+        )
+        rng = np.random.default_rng((*self.outlook.seed, ACTIVATION_STREAM, int(hour.timestamp()) % 2**32))
+        return minute_signal(used[: self.trials, max(number, 0)], rng)

@@ -1,0 +1,83 @@
+"""An activation history: the share of the aFRR reserve that was called in each hour."""
+
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vbflex.tables import Column, Source, Table, read_table
+from vbflex.tables.columns import TIME_ALIASES
+from vbflex.tables.problems import counted, refusal
+from vbflex.times import MADRID, local_text
+
+_HOUR = timedelta(hours=1)
+_LONGEST = timedelta(days=50 * 366)
+
+SHARE_COLUMNS = (Column("afrr_up", "number", required=True), Column("afrr_down", "number", required=True))
+_COLUMNS = (Column("time", "time", aliases=("start", *TIME_ALIASES), required=True), *SHARE_COLUMNS)
+
+
+@dataclass(frozen=True, eq=False)
+class ReserveUse:
+    """`shares` is by [hour from `first`, (up, down)]. NaN is unknown, which is never zero."""
+
+    first: datetime
+    shares: NDArray[np.float64] = field(repr=False)
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def end(self) -> datetime:
+        return self.first + len(self.shares) * _HOUR
+
+    def until(self, instant: datetime) -> "ReserveUse":
+        """The hours that were over by then."""
+        return ReserveUse(self.first, self.shares[: max((instant - self.first) // _HOUR, 0)])
+
+    def of_hour(self, instant: datetime) -> NDArray[np.float64]:
+        known = self.first <= instant < self.end
+        return np.asarray(self.shares[(instant - self.first) // _HOUR]) if known else np.full(2, np.nan)
+
+
+def read_reserve_use(source: Source, *, zone: ZoneInfo = MADRID) -> ReserveUse:
+    """Rows that are less than an hour apart are averaged.
+
+    Raises:
+        TableError: with every problem found, up to a cap.
+    """
+    table = read_table(source, _COLUMNS, zone=zone, check=_check)
+    shares = np.column_stack([table.numbers(column.name) for column in SHARE_COLUMNS])
+    known = ~np.isnan(shares).any(axis=1)
+    if not known.any():
+        raise refusal(table.name, "no row has both afrr_up and afrr_down.")
+    hours = (table.numbers("time")[known] // _HOUR.total_seconds()).astype(np.int64)
+    first, last = (datetime.fromtimestamp(int(hour) * 3600, UTC) for hour in (hours.min(), hours.max()))
+    if last - first > _LONGEST:
+        raise refusal(
+            table.name, f"its times run from {local_text(first)} to {local_text(last)}. Check their years."
+        )
+    rows = np.bincount(hours - hours.min()).astype(np.float64)
+    sums = np.column_stack([np.bincount(hours - hours.min(), values) for values in shares[known].T])
+    gaps = [f"{counted(int((rows == 0).sum()), 'hour')} between its first and its last have no shares."]
+    rows[rows == 0] = np.nan
+    return ReserveUse(
+        first, (sums / rows[:, None]).round(3), (*table.notes, *gaps[: int(np.isnan(rows).any())])
+    )
+
+
+def _check(table: Table) -> None:
+    times = table.numbers("time")
+    _, first, group = np.unique(times, return_index=True, return_inverse=True)
+    for name in (column.name for column in SHARE_COLUMNS):
+        shares = table.numbers(name)
+        table.reject(
+            (shares < 0) | (shares > 1),
+            name,
+            f"{name} is the share of the reserve that was used, from 0 to 1. It is no percentage, power or energy.",
+        )
+        table.reject(
+            ~np.isnan(times) & (np.abs(shares - shares[first[group]]) > 0),
+            name,
+            "an earlier row gives this time another share. Keep one of them.",
+        )

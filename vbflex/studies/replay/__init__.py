@@ -1,0 +1,1 @@
+"""The whole service, played over real weather, prices and activations."""
