@@ -25,6 +25,7 @@ def init(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
         f"Made a workspace in {folder}. It uses the rule set es-2026, "
         "today's market: RR has ended, and backing\n"
         "bids and first mFRR bids are due the evening before. The demo uses es-2023, the paper's.\n"
+        "It also nominates a programme, in outbox files whose names start with `programme-`.\n"
         f"Next: set your sites and prices in {folder / SETTINGS_FILE}, then, in that folder,\n"
         "  vbflex fleet import FILE\n  vbflex serve"
     )
@@ -78,9 +79,9 @@ def _program() -> str:
 
 def _warm_up() -> None:
     import vbflex.reports.day  # noqa: F401 - matplotlib lists the fonts on first use
-    from vbflex.engine.simulator import compile_kernel
+    from vbflex.engine.lockstep import compile_held_kernel
 
-    compile_kernel()
+    compile_held_kernel()
 
 
 def _play(prepared: "Demo") -> None:

@@ -40,6 +40,15 @@ class ReserveUse:
         return np.asarray(self.shares[(instant - self.first) // _HOUR]) if known else np.full(2, np.nan)
 
 
+def example_use(first: datetime, end: datetime, seed: int = 0) -> ReserveUse:
+    """Made-up shares, with about the mean and the spread of real ones. Real ones also persist from hour to hour."""
+    hours = range(int(first.timestamp()) // 3600, -(-int(end.timestamp()) // 3600))
+    shares = np.array(
+        [np.random.default_rng((seed, hour % 2**32)).dirichlet((0.5, 0.5, 1.1))[:2] for hour in hours]
+    )
+    return ReserveUse(datetime.fromtimestamp(hours[0] * 3600, UTC), shares.round(3))
+
+
 def read_reserve_use(source: Source, *, zone: ZoneInfo = MADRID) -> ReserveUse:
     """Rows that are less than an hour apart are averaged.
 

@@ -31,7 +31,7 @@ def day_report(workspace: Workspace, day: date, first: datetime, end: datetime) 
         if snapshot
         else []
     )
-    summary += [f"Weather: {run.weather_source}."] if run else []
+    summary += [f"Weather: {run.weather_source}. The activation history is synthetic."] if run else []
     summary.append(f"Bids: {len(offered)} of {len(bids)} reached the minimum; {_by_direction(offered)}.")
     if deliveries:
         worst_kw = max(delivery.max_abs_error_kw for delivery, _ in deliveries)
@@ -43,7 +43,9 @@ def day_report(workspace: Workspace, day: date, first: datetime, end: datetime) 
         )
     if ledger:
         made_up = ", from synthetic prices" if any(entry.synthetic for entry in ledger) else ""
-        summary.append(f"Money: {sum(entry.cash_eur for entry in ledger):,.2f} € after rebounds{made_up}.")
+        summary.append(
+            f"Money: {sum(entry.cash_eur for entry in ledger):,.2f} € after recovery and imbalance{made_up}."
+        )
     minimum_mw = min(rules.minimum_mw for rules in workspace.rules.values())
     sections = [
         Section(
@@ -53,7 +55,7 @@ def day_report(workspace: Workspace, day: date, first: datetime, end: datetime) 
         ),
         Section(
             "Delivery",
-            "Outside an activation the devices follow their thermostats, and the fleet rebounds.",
+            "The baseline is the programme. The fleet holds it between calls, and buys its recovery in later periods.",
             tracking_chart(minutes),
             delivery_table(deliveries),
         ),

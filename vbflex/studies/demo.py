@@ -11,13 +11,16 @@ import numpy as np
 
 from vbflex.errors import InputError
 from vbflex.fleet.generate import generate_fleet
+from vbflex.fleet.kinds import COOLING_MONTHS, is_cooling_season
 from vbflex.fleet.reading import read_fleet
 from vbflex.fleet.snapshot import Fleet
 from vbflex.markets.calendar import DAY, daily_deadlines, local_instant
+from vbflex.markets.reserve_use import example_use
 from vbflex.pipeline.operations.timetable import Step, steps_between
 from vbflex.pipeline.simulation.world import observe, true_weather
 from vbflex.pipeline.workspace.folder import DATABASE_FILE, SETTINGS_FILE, Workspace
 from vbflex.store.arrays import save_snapshot
+from vbflex.store.programme import save_reserve_use
 from vbflex.times import PERIOD, floor_time
 from vbflex.weather.reading import read_weather
 from vbflex.weather.series import temperatures_c
@@ -26,6 +29,8 @@ REPORT_FILE = "report.html"
 
 _HOUR = timedelta(hours=1)
 _HISTORY = timedelta(days=365)  # of observations, from which the forecast learns its error
+_CALL_HISTORY = timedelta(days=90)
+_TANKS, _HOUSES, _HOLD_OFF_MIN = 8000, 2000, 15.0
 _AFTERNOON = time(17)
 _LONGEST_LEAD = 5 * PERIOD
 
@@ -41,7 +46,7 @@ class Demo:
 
 def prepare_demo(root: Path, day: date, hours: int, weather: str, fleet_file: Path | None) -> Demo:
     """Inputs are checked before anything is written. `weather` is "synthetic", "pvgis" or a file."""
-    fleet = read_fleet(fleet_file) if fleet_file else generate_fleet(300, 800, 2200, spread=0.2)
+    fleet = read_fleet(fleet_file) if fleet_file else _demo_fleet(day)
     end = min(local_instant(day, _AFTERNOON) + hours * _HOUR, local_instant(day + DAY))
     first, weather_file = max(end - hours * _HOUR, local_instant(day)), None
     if weather not in ("synthetic", "pvgis"):
@@ -60,6 +65,7 @@ def prepare_demo(root: Path, day: date, hours: int, weather: str, fleet_file: Pa
     truth = true_weather(workspace)
     with workspace.database.writing() as session:
         observe(session, workspace, truth, steps[0].at - _HISTORY, steps[0].at)
+        save_reserve_use(session, example_use(steps[0].at - _CALL_HISTORY, steps[0].at))
         save_snapshot(
             session,
             _at_one_site(fleet, steps[0].at - _HOUR),
@@ -67,6 +73,15 @@ def prepare_demo(root: Path, day: date, hours: int, weather: str, fleet_file: Pa
             steps[0].at,
         )
     return Demo(workspace, first, end, steps, set_aside)
+
+
+def _demo_fleet(day: date) -> Fleet:
+    """Spanish tanks that may be held off, and homes."""
+    cooling = is_cooling_season(local_instant(day), COOLING_MONTHS)
+    devices = generate_fleet(0, 0, 0, tanks=_TANKS, houses=_HOUSES, cooling=cooling).devices
+    return Fleet.of(
+        devices.assign(hold_off_min=_HOLD_OFF_MIN * (devices["kind"] == "water_heater")), synthetic=True
+    )
 
 
 def _steps(workspace: Workspace, day: date, first: datetime, end: datetime) -> list[Step]:

@@ -78,6 +78,9 @@ def check_drift(workspace: Workspace, now: datetime) -> None:
     expected_kw, allowed_kw = _range_kw(outlook, minutes)
     beyond = np.sign(measured_kw - expected_kw) * (np.abs(measured_kw - expected_kw) > allowed_kw)
     scale = len(watched) / len(rows)
+    if outlook.holding:  # a fleet that is held to its programme is not meant to follow its thermostats
+        whole = newest.available_devices / len(rows)
+        beyond *= np.abs(whole * measured_kw - outlook.baseline_kw[minutes]) > whole * allowed_kw
     problem = (
         f"The fleet consumes {'more' if beyond[0] > 0 else 'less'} than its model allows, in each snapshot since "
         f"{local_text(judged[0].measured_at)}: {scale * measured_kw.mean():,.0f} kW against "

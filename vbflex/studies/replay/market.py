@@ -10,7 +10,7 @@ from vbflex.flexibility.held.signals import HOUR, minute_signal
 from vbflex.markets.calendar import DAY, local_day, local_instant
 from vbflex.markets.prices.reading import Prices
 from vbflex.markets.pricing import margin
-from vbflex.markets.reserve_use import ReserveUse
+from vbflex.markets.reserve_use import ReserveUse, example_use
 from vbflex.markets.terms import Status
 from vbflex.pipeline.book.awards import record_activation, record_award
 from vbflex.pipeline.simulation.market import ruled_out
@@ -25,7 +25,6 @@ ACTOR = "the replayed market"
 
 _DAY_AHEAD_PUBLISHED = time(13)
 _RECENT = timedelta(days=8)
-_MADE_UP_USE = (0.5, 1.6)  # a beta distribution, with the mean and the spread of 2017 and 2018
 
 
 class RecordedMarket:
@@ -85,7 +84,7 @@ class RecordedMarket:
     def _follow_signal(self, session: Session, bid: Bid) -> None:
         hour = floor_time(bid.start, HOUR)
         chance = np.random.default_rng((self._workspace.settings.seed, int(hour.timestamp()) % 2**32))
-        used = self._use.of_hour(hour) if self._use else chance.beta(*_MADE_UP_USE, 2)
+        used = (self._use or example_use(hour, hour + HOUR, self._workspace.settings.seed)).of_hour(hour)
         first = minutes_between(hour, bid.start)
         levels = (
             bid.direction.sign
