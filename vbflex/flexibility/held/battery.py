@@ -9,6 +9,7 @@ import numpy as np
 from vbflex.engine.devices import Floats
 from vbflex.engine.layout import INDOORS
 from vbflex.engine.models.rc import expected_power_kw
+from vbflex.flexibility.held.habits import habit_kw
 from vbflex.flexibility.held.nominating import foreseen
 from vbflex.flexibility.held.signals import HOUR
 from vbflex.flexibility.holding import Holding
@@ -24,7 +25,8 @@ _SCENARIOS, _MOST_DEVICES = 250, 5000
 _OVERFLOW = (
     0.03  # the share of scenarios in which a span of calls may outgrow the room, and cause an imbalance
 )
-_USABLE = 0.7  # of the room
+_WORST = 0.98  # the quantile of a surprise that a bid should withstand
+_USABLE = 0.8  # of the room
 _UP_OF_FLOOR = 0.6  # devices in their dwell cannot stop
 
 
@@ -44,9 +46,8 @@ class Battery:
         self._outlook, self._holding, self._starts = outlook, holding, starts
         minutes, policy = np.array([outlook.minute_of(start) for start in starts]), holding.policy
         self._forecast_kw, self._surprise_kw = outlook.baseline_kw[minutes], self._surprises_kw(minutes)
-        devices = outlook.devices
+        devices, self._indoor_kw = outlook.devices, habit_kw(outlook)[minutes]
         half_band_kwh = devices.half_band_c * devices.capacitance_kwh_per_c / devices.cop
-        self._outdoor_kwh = float(half_band_kwh[devices.ambient != INDOORS].sum())
         full_kwh, cut_kwh = float(half_band_kwh[~devices.cut].sum()), float(half_band_kwh[devices.cut].sum())
         self._room_kwh = {
             Direction.UP: full_kwh + (1 - policy.cut_aim) * cut_kwh,
@@ -68,18 +69,18 @@ class Battery:
         hour = (bid.start - floor_time(self._outlook.origin, HOUR)) // HOUR
         return np.asarray(used[np.arange(_SCENARIOS) % len(used), hour, int(bid.direction is Direction.DOWN)])
 
-    def most_kw(self, bid: Obligation) -> float:
-        """Up power is what is left running when the programme is at its floor, or the weather is at its worst."""
+    def range_kw(self, bid: Obligation) -> tuple[float, float]:
+        """The volumes worth trying, in weather that makes the heat pumps run harder than their programme.
+
+        Up power is then what the indoor devices still leave. A small down bid fails, since the fleet overshoots it.
+        """
         place = self.place(bid)
+        worst_kw = max(0.0, float(np.quantile(self._surprise_kw[:, place], _WORST)))
         if bid.direction is Direction.DOWN:
-            return min(
-                2 * self._recovery_kw[Direction.UP][place],
-                _USABLE * self._room_kwh[Direction.DOWN] / PERIOD_H,
-            )
-        worst_kw = np.quantile(self._surprise_kw[:, place], 0.99)
-        spare_kw = self._forecast_kw.min() if self._outdoor_kwh else np.inf
+            room_kw = _USABLE * self._room_kwh[Direction.DOWN] / PERIOD_H
+            return worst_kw, min(2 * self._recovery_kw[Direction.UP][place], room_kw)
         floor_kw = _UP_OF_FLOOR * self._holding.policy.floor * self._forecast_kw[place]
-        return max(0.0, float(min(floor_kw, floor_kw + min(spare_kw, self._outdoor_kwh) - worst_kw)))
+        return 0.0, max(0.0, min(floor_kw, self._indoor_kw[place] - 2 * worst_kw))
 
     def spans(self, standing: Sequence[Obligation]) -> list[Span]:
         """Until recovery sets in, calls only add up. Longer spans are also limited by how fast it can go."""

@@ -10,9 +10,10 @@ from vbflex.engine.devices import Devices, Floats, State
 from vbflex.engine.layout import INDOORS
 from vbflex.engine.models import MODELS
 from vbflex.flexibility.outlook import Outlook, expected_power_kw, site_surroundings
-from vbflex.times import floor_time, minutes_between
+from vbflex.times import MINUTE, floor_time, minutes_between
 
 _DAY, _DAY_MIN = timedelta(days=1), 1440
+_WARM_UP_MIN = 360  # a drawn state starts with a burst
 _MOST_SIMULATED, _DAYS_KEPT = 20_000, 8
 
 _simulated_days: dict[tuple[bytes, datetime, float], Floats] = {}
@@ -50,8 +51,12 @@ def _day_kw(devices: Devices, midnight: datetime, outlook: Outlook) -> Floats:
     if (key := (digest.digest(), midnight, outlook.indoor_c)) not in _simulated_days:
         for oldest in list(_simulated_days)[:-_DAYS_KEPT]:
             _simulated_days.pop(oldest, None)
-        around = site_surroundings(midnight, outlook.indoor_c, [np.zeros(_DAY_MIN)])
+        around = site_surroundings(
+            midnight - _WARM_UP_MIN * MINUTE, outlook.indoor_c, [np.zeros(_WARM_UP_MIN + _DAY_MIN)]
+        )
         stateless = replace(devices, state=State(*np.full((3, len(devices)), np.nan)))
         assumed = replace(outlook.assumptions, trials=None)
-        _simulated_days[key] = expected_power_kw(stateless, around, assumed, (midnight.toordinal(),))
+        _simulated_days[key] = expected_power_kw(stateless, around, assumed, (midnight.toordinal(),))[
+            _WARM_UP_MIN:
+        ]
     return _simulated_days[key]

@@ -10,7 +10,7 @@ from vbflex.flexibility.held.battery import PERIOD_H, Battery, Span, binding_sce
 from vbflex.flexibility.obligations import Obligation
 from vbflex.markets.rules import MarketRules
 
-_ROUNDS = 6
+_ROUNDS = (False,) * 5 + (True,) * 3  # whether each asks for whole steps
 _PEAK = (
     1.5  # of the even volume. Calls are likelier to last through a short burst than through its whole span.
 )
@@ -39,7 +39,8 @@ class _Model:
         self.kwh = np.column_stack([battery.called_share(o.candidate) * PERIOD_H / o.share for o in options])
         self._places = np.array([battery.place(o.candidate) for o in options])
         self._directions = np.array([o.candidate.direction.sign for o in options])
-        self.most_kw = np.array([battery.most_kw(o.candidate) * o.share for o in options])
+        self.least_kw, most_kw = np.array([battery.range_kw(o.candidate) for o in options]).T
+        self.most_kw = most_kw * [o.share for o in options]
         self._markets = np.array([o.candidate.market for o in options])
 
     def members(self, span: Span) -> np.ndarray:
@@ -84,20 +85,22 @@ def even_volumes_kw(
 def planned_volumes_kw(
     battery: Battery, options: Sequence[Option], standing: Sequence[Obligation]
 ) -> dict[str, float]:
-    """By key. Constraints are added as they are found to bind, and the last round asks for whole steps."""
+    """By key. Constraints are added as they are found to bind."""
     from scipy.optimize import Bounds, LinearConstraint, milp  # slow to import
 
     model = _Model(battery, options, standing)
-    step_kw, least_kw = np.array([(1000 * o.rules.step_mw, o.rules.shortfall_kw(0)) for o in options]).T
-    most = np.floor(np.minimum(np.maximum(_PEAK * model.even_kw(), least_kw), model.most_kw) / step_kw + 1e-9)
-    least = np.round(least_kw / step_kw)
+    step_kw, minimum_kw = np.array([(1000 * o.rules.step_mw, o.rules.shortfall_kw(0)) for o in options]).T
+    least = np.ceil(np.maximum(minimum_kw, model.least_kw) / step_kw - 1e-9)
+    most = (
+        np.minimum(np.maximum(_PEAK * model.even_kw() / step_kw, least), model.most_kw / step_kw + 1e-9) // 1
+    )
     most *= most >= least
     worth, rows = (
         np.array([o.margin_eur for o in options]) * step_kw / 1000,
         model.broken_rows(most * step_kw),
     )
     steps = most
-    for whole in (False,) * _ROUNDS + (True,):
+    for whole in _ROUNDS:
         if not rows:
             break
         matrix, room_kwh = (np.array(part) for part in zip(*rows, strict=True))
@@ -110,7 +113,7 @@ def planned_volumes_kw(
             options={"mip_rel_gap": _GAP, "node_limit": _NODES},
         )
         steps = steps if found.x is None else found.x
-        rows += [] if whole else model.broken_rows(steps * step_kw)
+        rows += model.broken_rows(steps * step_kw)
     volumes_kw = (np.floor(steps + 1e-6) * step_kw).tolist()
     return {
         o.candidate.key: round(1000 * o.rules.volume_mw(kw), 3)
