@@ -164,7 +164,7 @@ def look_ahead(
     states: States,
     first: int,
     share: float,
-    cut_aim: float,
+    lean: float,
 ) -> None:
     """By play: what the indoor devices lack, and by minute what the others would consume if left alone.
 
@@ -177,7 +177,7 @@ def look_ahead(
         _load(states, play, work)
         for number in range(len(devices.tiles)):
             if devices.tiles[number, AMBIENT] == INDOORS:
-                lacking_wh[k] += store_wh(devices, work, number, cut_aim)[0]
+                lacking_wh[k] += store_wh(devices, work, number, lean)[0]
                 continue
             whole = tile_at(devices, conditions, trial, number, first)
             end = whole.first + LANES * int(np.ceil((whole.end - whole.first) * share / LANES))

@@ -11,8 +11,11 @@ from numpy import float32, int32, int64, uint64
 from numpy.typing import NDArray
 
 from vbflex.engine.compiler import compiled
-from vbflex.engine.layout import AMBIENT, END, FIRST, INDOORS, Packed, Work
+from vbflex.engine.layout import AMBIENT, END, FIRST, INDOORS, MODEL, Packed, Work
+from vbflex.engine.models import MODELS
+from vbflex.engine.models.tank import TANK
 
+_TANK = MODELS.index(TANK)
 _LOOK_AHEAD_MIN = 3
 _RESTORING_MIN = 4
 _DRIFTED = float32(1.5)  # half bands
@@ -23,12 +26,13 @@ class Hold(NamedTuple):
     tolerance: the slack, as a share of the programme's energy in the rest of the period.
     guard: the share of the fleet's room that holding may use. Beyond it the programme gives way, at the cost of an
         imbalance, so that the rest is there for calls.
-    cut_aim: how far towards the cold edge of their bands, from 0 to 1, devices are kept that can only be cut.
+    lean: how far towards the cold edge of their bands, from 0 to 1, some devices are kept. One that can only be cut
+        has down power only while it is held off, and a tank in mid-band is already hot above its thermostat.
     """
 
     tolerance: float
     guard: float
-    cut_aim: float
+    lean: float
 
 
 class Programme(NamedTuple):
@@ -43,15 +47,16 @@ NO_PROGRAMME = Programme(np.empty(0, int64), 0, Hold(0.0, 0.0, 0.0))
 
 
 @compiled
-def store_wh(devices: Packed, work: Work, number: int, cut_aim: float) -> tuple[int, int]:
+def store_wh(devices: Packed, work: Work, number: int, lean: float) -> tuple[int, int]:
     """The energy that would bring a tile's devices to the middle of their bands, and from there to an edge.
 
     It goes by their readings alone. A device that the weather has carried out of its band stores nothing of use.
     """
     lacking = room = int32(0)
+    is_tank = np.uint8(devices.tiles[number, MODEL] == _TANK)
     for i in range(uint64(devices.tiles[number, FIRST]), uint64(devices.tiles[number, END])):
         need, band = work.need_c[i], devices.band_c[i]
-        aim = band * float32(cut_aim) * float32(devices.cut[i])
+        aim = band * float32(lean) * float32(devices.cut[i] | is_tank)
         wh_per_c = float32(devices.watts[i]) / max(
             float32(60) * devices.rate[i] * devices.gain_c[i], float32(1e-3)
         )
@@ -70,7 +75,7 @@ def level_w(devices: Packed, work: Work, programme_w: int, hold: Hold) -> int:
     """
     lacking_wh = room_wh = outdoor_lacking_wh = outdoor_room_wh = 0
     for number in range(len(devices.tiles)):
-        lacking, room = store_wh(devices, work, number, hold.cut_aim)
+        lacking, room = store_wh(devices, work, number, hold.lean)
         lacking_wh, room_wh = lacking_wh + lacking, room_wh + room
         if devices.tiles[number, AMBIENT] != INDOORS:
             outdoor_lacking_wh, outdoor_room_wh = outdoor_lacking_wh + lacking, outdoor_room_wh + room

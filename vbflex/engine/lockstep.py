@@ -79,7 +79,7 @@ class Lockstep:
         lacking_wh, outdoors_w = np.zeros(len(plays)), np.zeros((len(plays), self._checked(moment, minutes)))
         self._spread(
             held_kernel.look_ahead, conditions, plays, minutes // 4, (lacking_wh, outdoors_w),
-            moment.states, moment.minute, min(1.0, most_devices / self._outdoor_slots), self._hold.cut_aim,
+            moment.states, moment.minute, min(1.0, most_devices / self._outdoor_slots), self._hold.lean,
         )  # fmt: skip
         scale = self._kw_per_w[plays % len(known.stream) % len(self._kw_per_w)]
         return lacking_wh * scale, outdoors_w * scale[:, None]

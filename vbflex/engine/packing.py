@@ -9,6 +9,7 @@ from numpy import float32, int32, int64, uint8
 from numpy.typing import NDArray
 
 from vbflex.engine.assumptions import Assumptions
+from vbflex.engine.compiler import entry_point
 from vbflex.engine.devices import (
     MAX_DWELL_MIN,
     MAX_HOLD_OFF_MIN,
@@ -41,6 +42,18 @@ from vbflex.engine.models.rc import RC
 from vbflex.errors import InputError
 
 RELAY_STATE = ("thermostat_calls", "held_off_min")
+
+
+@entry_point
+def _copy_blocks(
+    blocks: NDArray[float32], there: Indices, out: NDArray[float32], here: Indices, rows: int
+) -> None:
+    """For each sample, the rows of its devices from the places `there` to the places `here`."""
+    for sample in range(len(there)):
+        source, target = blocks[sample % len(blocks)], out[sample]
+        for device in range(len(here)):
+            for row in range(0, rows * LANES, LANES):
+                target[here[device] + row] = source[there[sample, device] + row]
 
 
 def groups_of(devices: Devices) -> Indices:
@@ -157,15 +170,12 @@ class Layout:
             MODELS[number]: size for number, size in zip(whole.tiles[:, MODEL], sizes.tolist(), strict=True)
         }
         padding = {model: model.padding for model in rows_of} if column == OWN else {}
-        out, version = (
-            self._empty_blocks(column, rows_of, len(slots), padding),
-            np.arange(len(slots)) % len(blocks),
-        )
+        out = self._empty_blocks(column, rows_of, len(slots), padding)
         for model, members in self.models():
-            here = self._places(column, self.slot[members], rows_of[model])
-            there = whole._places(column, slots[:, members], rows_of[model]) if rows_of[model] else here
-            for row in range(rows_of[model]):
-                out[:, here + row * LANES] = blocks[version[:, None], there + row * LANES]
+            if rows_of[model]:
+                here = self._places(column, self.slot[members], rows_of[model])
+                there = whole._places(column, np.arange(whole.slots), rows_of[model])[slots[:, members]]
+                _copy_blocks(blocks, np.ascontiguousarray(there), out, here, rows_of[model])
         return out
 
     def temperatures_c(self, need_c: NDArray[float32]) -> np.ndarray:

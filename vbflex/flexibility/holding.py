@@ -18,7 +18,7 @@ class Policy:
         gate_min: how long before a period its programme is fixed.
         recovery_min: the time in which it sets out to win back what the fleet lacks.
         floor: the share of the forecast that it never goes below, so that some up power is always left.
-        tolerance, guard, cut_aim: as in `Hold`.
+        tolerance, guard, lean: as in `Hold`.
     """
 
     gate_min: int = 60
@@ -27,11 +27,11 @@ class Policy:
     floor: float = 0.4
     tolerance: float = 0.02
     guard: float = 0.65
-    cut_aim: float = 0.4
+    lean: float = 0.4
 
     @property
     def hold(self) -> Hold:
-        return Hold(self.tolerance, self.guard, self.cut_aim)
+        return Hold(self.tolerance, self.guard, self.lean)
 
     @property
     def lag_periods(self) -> int:

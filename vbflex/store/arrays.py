@@ -11,6 +11,8 @@ from sqlmodel import Session, col, select
 from vbflex.fleet.snapshot import STATE, UNSEEN, Fleet
 from vbflex.store.tables import Blob, Registration, Snapshot
 
+_last_table: dict[tuple[str, str], pd.DataFrame] = {}
+
 
 def put_blob(session: Session, content: bytes) -> str:
     digest = hashlib.sha256(content).hexdigest()
@@ -62,10 +64,14 @@ def latest_snapshot(session: Session, at: datetime | None = None) -> Snapshot | 
 
 
 def load_fleet(session: Session, snapshot: Snapshot) -> Fleet:
-    devices = pd.concat(
-        [_unpacked(session, d) for d in (snapshot.parameters_digest, snapshot.state_digest)], axis=1
-    )
-    return Fleet.of(devices, snapshot.measured_at, tuple(snapshot.warnings), snapshot.synthetic)
+    """The steps that follow a snapshot all read it, so the last table is kept. Its content is its key."""
+    digests = snapshot.parameters_digest, snapshot.state_digest
+    if (devices := _last_table.get(digests)) is None:
+        _last_table.clear()
+        devices = _last_table[digests] = Fleet.of(
+            pd.concat([_unpacked(session, d) for d in digests], axis=1)
+        ).devices
+    return Fleet(devices.copy(deep=False), snapshot.measured_at, tuple(snapshot.warnings), snapshot.synthetic)
 
 
 def load_states(session: Session, snapshots: Sequence[Snapshot], ids: "pd.Series[str]") -> list[pd.DataFrame]:

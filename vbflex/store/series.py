@@ -5,8 +5,10 @@ from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
-from sqlalchemy import ColumnElement, case
+import pandas as pd
+from sqlalchemy import ColumnElement, case, type_coerce
 from sqlalchemy.dialects import postgresql, sqlite
+from sqlalchemy.types import NullType
 from sqlmodel import Session, SQLModel, col, func, select
 
 from vbflex.markets.prices.reading import Prices
@@ -40,18 +42,17 @@ def save_observations(session: Session, site: str, series: DatedSeries) -> None:
 
 
 def load_observations(session: Session, site: str, first: datetime, last: datetime) -> DatedSeries | None:
-    query = select(Observation.time, Observation.temp_air_c, Observation.ghi_w_m2, Observation.synthetic)
-    rows = session.exec(
-        query.where(Observation.site == site, col(Observation.time).between(first, last)).order_by(
-            col(Observation.time)
-        )
-    ).all()
+    # Every run reads years of these, and converting their times one by one would take most of a check's time.
+    raw_time = type_coerce(Observation.time, NullType())
+    query = select(raw_time, Observation.temp_air_c, Observation.ghi_w_m2, Observation.synthetic)
+    query = query.where(Observation.site == site, col(Observation.time).between(first, last))
+    rows = session.connection().execute(query.order_by(col(Observation.time))).all()
     if not rows:
         return None
     times, values, ghi_w_m2, synthetic = zip(*rows, strict=True)
     source = f"{'simulated ' * synthetic[-1]}observations at {site}"
     return DatedSeries(
-        np.array([time.timestamp() for time in times]),
+        pd.to_datetime(list(times), utc=True, format="ISO8601").as_unit("us").asi8 / 1e6,
         np.array(values),
         source,
         synthetic[-1],

@@ -8,7 +8,10 @@ import numpy as np
 
 from vbflex.engine.devices import Floats
 from vbflex.engine.layout import INDOORS
+from vbflex.engine.models import MODELS
+from vbflex.engine.models.house import HOUSE
 from vbflex.engine.models.rc import expected_power_kw
+from vbflex.engine.models.tank import TANK
 from vbflex.flexibility.held.habits import habit_kw
 from vbflex.flexibility.held.nominating import foreseen
 from vbflex.flexibility.held.signals import HOUR
@@ -26,7 +29,9 @@ _OVERFLOW = (
     0.03  # the share of scenarios in which a span of calls may outgrow the room, and cause an imbalance
 )
 _WORST = 0.98  # the quantile of a surprise that a bid should withstand
+_HOUSES_WORSE = 2.0  # their air holds only minutes of heat, and the sun adds its own surprise
 _USABLE = 0.8  # of the room
+_HEATED = 0.5  # of a tank, the share that warms as its thermostat crosses the band
 _UP_OF_FLOOR = 0.6  # devices in their dwell cannot stop
 
 
@@ -46,13 +51,20 @@ class Battery:
         self._outlook, self._holding, self._starts = outlook, holding, starts
         minutes, policy = np.array([outlook.minute_of(start) for start in starts]), holding.policy
         self._forecast_kw, self._surprise_kw = outlook.baseline_kw[minutes], self._surprises_kw(minutes)
-        devices, self._indoor_kw = outlook.devices, habit_kw(outlook)[minutes]
+        devices = outlook.devices
         half_band_kwh = devices.half_band_c * devices.capacitance_kwh_per_c / devices.cop
-        full_kwh, cut_kwh = float(half_band_kwh[~devices.cut].sum()), float(half_band_kwh[devices.cut].sum())
+        is_tank = devices.model == MODELS.index(TANK)
+        lean, heated = policy.lean * (devices.cut | is_tank), np.where(is_tank, _HEATED, 1.0)
         self._room_kwh = {
-            Direction.UP: full_kwh + (1 - policy.cut_aim) * cut_kwh,
-            Direction.DOWN: full_kwh + policy.cut_aim * cut_kwh,
+            Direction.UP: float(half_band_kwh @ (1 - lean)),
+            Direction.DOWN: float(half_band_kwh @ np.where(devices.cut, lean, heated * (1 + lean))),
         }
+        indoors, stiff = devices.ambient == INDOORS, is_tank & (devices.hold_off_min < 1)
+        self._yielding_kw = habit_kw(outlook)[minutes] * (1 - stiff.sum() / max(indoors.sum(), 1))
+        houses = (devices.model == MODELS.index(HOUSE)).sum() / max((~indoors).sum(), 1)
+        self._worst_kw = np.quantile(self._surprise_kw, _WORST, axis=0).clip(min=0) * (
+            1 + _HOUSES_WORSE * houses
+        )
         self._recovery_kw = {
             Direction.UP: (most_power_kw(devices) - self._forecast_kw).clip(min=0) / 2,
             Direction.DOWN: (1 - policy.floor) * self._forecast_kw,
@@ -72,15 +84,16 @@ class Battery:
     def range_kw(self, bid: Obligation) -> tuple[float, float]:
         """The volumes worth trying, in weather that makes the heat pumps run harder than their programme.
 
-        Up power is then what the indoor devices still leave. A small down bid fails, since the fleet overshoots it.
+        Up power is then what the indoor devices can still yield, which for a tank is next to nothing unless it may be
+        held off. A small down bid fails, since the fleet overshoots it.
         """
         place = self.place(bid)
-        worst_kw = max(0.0, float(np.quantile(self._surprise_kw[:, place], _WORST)))
+        worst_kw = float(self._worst_kw[place])
         if bid.direction is Direction.DOWN:
             room_kw = _USABLE * self._room_kwh[Direction.DOWN] / PERIOD_H
             return worst_kw, min(2 * self._recovery_kw[Direction.UP][place], room_kw)
         floor_kw = _UP_OF_FLOOR * self._holding.policy.floor * self._forecast_kw[place]
-        return 0.0, max(0.0, min(floor_kw, self._indoor_kw[place] - 2 * worst_kw))
+        return 0.0, max(0.0, min(floor_kw, self._yielding_kw[place] - 2 * worst_kw))
 
     def spans(self, standing: Sequence[Obligation]) -> list[Span]:
         """Until recovery sets in, calls only add up. Longer spans are also limited by how fast it can go."""

@@ -124,6 +124,6 @@ def _held_off_kwh(outlook: Outlook, policy: Policy) -> float:
     """What the outdoor devices that can only be cut are meant to lack. The kernel counts it for those indoors."""
     devices = outlook.devices
     held = devices.cut & (devices.ambient != INDOORS)
-    return policy.cut_aim * float(
+    return policy.lean * float(
         (devices.half_band_c[held] * devices.capacitance_kwh_per_c[held] / devices.cop[held]).sum()
     )
