@@ -150,7 +150,7 @@ class ProgrammePeriod(BaseModel):
     start: Instant
     programme_kw: float
     forecast_kw: float = Field(description="Without any recovery, as of the last revision.")
-    first_kw: float = Field(description="The first revision, from which the trades are counted.")
+    first_kw: float = Field(description="The first revision.")
     revision: int
     gate: Instant
     created_at: Instant

@@ -27,7 +27,7 @@ class Hold(NamedTuple):
     guard: the share of the fleet's room that holding may use. Beyond it the programme gives way, at the cost of an
         imbalance, so that the rest is there for calls.
     lean: how far towards the cold edge of their bands, from 0 to 1, some devices are kept. One that can only be cut
-        has down power only while it is held off, and a tank in mid-band is already hot above its thermostat.
+        has down power only while it is held off, and a tank that may not be held off has little else.
     """
 
     tolerance: float
@@ -56,7 +56,7 @@ def store_wh(devices: Packed, work: Work, number: int, lean: float) -> tuple[int
     is_tank = np.uint8(devices.tiles[number, MODEL] == _TANK)
     for i in range(uint64(devices.tiles[number, FIRST]), uint64(devices.tiles[number, END])):
         need, band = work.need_c[i], devices.band_c[i]
-        aim = band * float32(lean) * float32(devices.cut[i] | is_tank)
+        aim = band * float32(lean) * float32(devices.cut[i] | (is_tank & np.uint8(devices.hold_off[i] == 0)))
         wh_per_c = float32(devices.watts[i]) / max(
             float32(60) * devices.rate[i] * devices.gain_c[i], float32(1e-3)
         )

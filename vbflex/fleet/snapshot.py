@@ -90,6 +90,15 @@ class Fleet:
         return len(self.devices)
 
     @property
+    def available_kw(self) -> dict[str, float]:
+        """The rated power of the available devices, by kind and site."""
+        power_kw = self.devices["is_available"] * self.parameter("rated_power_kw", cooling_season=False)
+        by_group = power_kw.groupby(
+            [self.devices["kind"], self.devices["site"]], observed=True, dropna=False
+        ).sum()
+        return {str(group): round(float(kw), 3) for group, kw in by_group.items()}
+
+    @property
     def rated_power_kw(self) -> float:
         """The electric power of all devices together, available or not."""
         return float(self.parameter("rated_power_kw", cooling_season=False).sum())

@@ -38,6 +38,13 @@ class Policy:
         """From a snapshot at the start of a period to the first period that it can still change."""
         return self.gate_min // PERIOD_MIN + 1
 
+    def doubts(self, mean_kw: float) -> list[str]:
+        coarse = (
+            f"The programme's step of {self.step_kw:g} kW is coarse for a fleet that consumes about {mean_kw:,.0f} kW. "
+            "Holding it costs switches and imbalance: set a finer programme.rules.step_mw."
+        )
+        return [coarse] if mean_kw < 2 * self.step_kw else []
+
     def nominate(self, forecast_kw: Floats, owed_kwh: Floats, rated_kw: float) -> Floats:
         """`owed_kwh` is what the fleet will lack at the start of the period, if it holds what is fixed until then.
 

@@ -32,6 +32,10 @@ def gate_of(rules: MarketRules, product: Product, start: datetime) -> datetime:
     return start - (rules.energy_gate_min or 0) * MINUTE
 
 
+def day_ahead_gate(rules: ProgrammeRules, start: datetime) -> datetime:
+    return local_instant(local_day(start) - DAY, rules.day_ahead_gate)
+
+
 def first_open_period(rules: ProgrammeRules, now: datetime) -> datetime:
     """The first whose programme can still change."""
     return floor_time(now + rules.gate_min * MINUTE, PERIOD) + PERIOD

@@ -68,11 +68,15 @@ def read_reserve_use(source: Source, *, zone: ZoneInfo = MADRID) -> ReserveUse:
         )
     rows = np.bincount(hours - hours.min()).astype(np.float64)
     sums = np.column_stack([np.bincount(hours - hours.min(), values) for values in shares[known].T])
-    gaps = [f"{counted(int((rows == 0).sum()), 'hour')} between its first and its last have no shares."]
-    rows[rows == 0] = np.nan
-    return ReserveUse(
-        first, (sums / rows[:, None]).round(3), (*table.notes, *gaps[: int(np.isnan(rows).any())])
-    )
+    warnings = list(table.notes)
+    if gaps := int((rows == 0).sum()):
+        warnings.append(f"{counted(gaps, 'hour')} between its first and its last have no shares.")
+    means = (sums / np.where(rows > 0, rows, np.nan)[:, None]).round(3)
+    if overfull := int((means.sum(axis=1) > 1.001).sum()):
+        warnings.append(
+            f"In {counted(overfull, 'hour')} the shares add up to more than 1. Their calls are scaled to fit."
+        )
+    return ReserveUse(first, means, tuple(warnings))
 
 
 def _check(table: Table) -> None:

@@ -10,6 +10,7 @@ from vbflex.markets.calendar import DAY, local_day, local_instant
 from vbflex.markets.reserve_use import ReserveUse
 from vbflex.store.tables import Nomination, ReserveDay
 
+_HISTORY_DAYS = 730
 _HOUR, _HOURS = timedelta(hours=1), 24
 
 
@@ -56,12 +57,10 @@ def save_reserve_use(session: Session, use: ReserveUse) -> None:
     session.flush()
 
 
-def load_reserve_use(session: Session, first: datetime, now: datetime) -> ReserveUse | None:
-    """The hours since the day of `first` that were over by `now`."""
-    query = select(ReserveDay.start, ReserveDay.shares).where(
-        ReserveDay.start > first - DAY, ReserveDay.start < now
-    )
-    rows = session.exec(query.order_by(col(ReserveDay.start))).all()
+def load_reserve_use(session: Session, now: datetime) -> ReserveUse | None:
+    """The last two years that there are, of the hours that were over by `now`."""
+    query = select(ReserveDay.start, ReserveDay.shares).where(ReserveDay.start < now)
+    rows = session.exec(query.order_by(col(ReserveDay.start).desc()).limit(_HISTORY_DAYS)).all()[::-1]
     if not rows:
         return None
     days = np.array([(start - rows[0][0]) // DAY for start, _ in rows])

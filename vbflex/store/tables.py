@@ -189,6 +189,7 @@ class Nomination(SQLModel, table=True):
     revision: int = Field(primary_key=True)
     programme_kw: float
     forecast_kw: float  # what the fleet would have consumed without any recovery
+    available_kw: float  # the rated power of the devices that it is for
     gate: datetime
     created_at: datetime
     measured_at: datetime  # of its snapshot

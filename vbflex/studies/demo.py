@@ -30,7 +30,7 @@ REPORT_FILE = "report.html"
 _HOUR = timedelta(hours=1)
 _HISTORY = timedelta(days=365)  # of observations, from which the forecast learns its error
 _CALL_HISTORY = timedelta(days=90)
-_TANKS, _HOUSES, _HOLD_OFF_MIN = 12_000, 1000, 15.0
+_TANKS, _HOUSES, _HOLD_OFF_MIN = 18_000, 1000, 15.0
 _AFTERNOON = time(17)
 _LONGEST_LEAD = 5 * PERIOD
 

@@ -54,12 +54,12 @@ class Battery:
         devices = outlook.devices
         half_band_kwh = devices.half_band_c * devices.capacitance_kwh_per_c / devices.cop
         is_tank = devices.model == MODELS.index(TANK)
-        lean, heated = policy.lean * (devices.cut | is_tank), np.where(is_tank, _HEATED, 1.0)
+        indoors, stiff = devices.ambient == INDOORS, is_tank & (devices.hold_off_min < 1)
+        lean, heated = policy.lean * (devices.cut | stiff), np.where(is_tank, _HEATED, 1.0)
         self._room_kwh = {
             Direction.UP: float(half_band_kwh @ (1 - lean)),
             Direction.DOWN: float(half_band_kwh @ np.where(devices.cut, lean, heated * (1 + lean))),
         }
-        indoors, stiff = devices.ambient == INDOORS, is_tank & (devices.hold_off_min < 1)
         self._yielding_kw = habit_kw(outlook)[minutes] * (1 - stiff.sum() / max(indoors.sum(), 1))
         houses = (devices.model == MODELS.index(HOUSE)).sum() / max((~indoors).sum(), 1)
         self._worst_kw = np.quantile(self._surprise_kw, _WORST, axis=0).clip(min=0) * (

@@ -1,6 +1,10 @@
 """Proposes a day's volumes, in whole steps and by what they are expected to earn. The trials decide."""
 
-from collections.abc import Sequence
+import ctypes
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -105,13 +109,14 @@ def planned_volumes_kw(
             break
         matrix, room_kwh = (np.array(part) for part in zip(*rows, strict=True))
         gapped = whole & (least > 1) & (most > 0)  # such a volume is zero, or at least the minimum
-        found = milp(
-            -worth,
-            constraints=LinearConstraint(matrix * step_kw, ub=room_kwh),
-            integrality=np.where(gapped, 3, int(whole)),
-            bounds=Bounds(least * gapped, most),
-            options={"mip_rel_gap": _GAP, "node_limit": _NODES},
-        )
+        with _silenced():
+            found = milp(
+                -worth,
+                constraints=LinearConstraint(matrix * step_kw, ub=room_kwh),
+                integrality=np.where(gapped, 3, int(whole)),
+                bounds=Bounds(least * gapped, most),
+                options={"mip_rel_gap": _GAP, "node_limit": _NODES},
+            )
         steps = steps if found.x is None else found.x
         rows += model.broken_rows(steps * step_kw)
     volumes_kw = (np.floor(steps + 1e-6) * step_kw).tolist()
@@ -119,3 +124,18 @@ def planned_volumes_kw(
         o.candidate.key: round(1000 * o.rules.volume_mw(kw), 3)
         for o, kw in zip(options, volumes_kw, strict=True)
     }
+
+
+@contextmanager
+def _silenced() -> Iterator[None]:
+    """HiGHS prints a stray line now and then, past Python, which would spoil a command's JSON."""
+    sys.stdout.flush()
+    kept, nowhere = os.dup(1), os.open(os.devnull, os.O_WRONLY)
+    try:
+        os.dup2(nowhere, 1)
+        yield
+    finally:
+        ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None).fflush(None)
+        os.dup2(kept, 1)
+        os.close(kept)
+        os.close(nowhere)

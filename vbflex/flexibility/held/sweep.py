@@ -26,7 +26,7 @@ from vbflex.times import PERIOD
 
 MEMORY = timedelta(hours=2, minutes=30)  # after which a call has been bought back, and is forgotten
 
-_RETREAT = 0.7  # what a bid keeps each time that it is found to harm another
+_RETREAT = 0.6  # what a bid keeps each time that it is found to harm another
 
 
 @dataclass(frozen=True)

@@ -3,13 +3,14 @@
 import json
 
 from vbflex.files import write_atomically
+from vbflex.fleet.snapshot import Fleet
 from vbflex.flexibility.held.planning import lowered, raised, troubled
 from vbflex.flexibility.revising import crowded
 from vbflex.pipeline.bidding.check import Check
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.tables import Snapshot
 
-_SAME_FLEET = 0.02  # by how much the number of available devices may differ
+_SAME_FLEET = 0.03  # of the available power
 
 
 class HeldCheck(Check):
@@ -34,23 +35,23 @@ class HeldCheck(Check):
             self._record("raise", outlook, raised(outlook, self._closed, self._promises))
 
 
-def is_checked_fleet(workspace: Workspace, snapshot: Snapshot) -> bool:
+def is_checked_fleet(workspace: Workspace, snapshot: Snapshot, fleet: Fleet) -> bool:
     """Whether all the bids have been checked on much the same fleet, and under the same settings.
 
     The state of such a fleet is bought back within hours, so it says nothing of the bids beyond them.
     """
     try:
-        last = json.loads((workspace.root / "cache" / "check.json").read_bytes())
-        same = last["basis"] == _basis(workspace, snapshot)
+        last, now_kw = json.loads((workspace.root / "cache" / "check.json").read_bytes()), fleet.available_kw
+        moved_kw = sum(abs(kw - last["available_kw"][group]) for group, kw in now_kw.items())
         return bool(
-            same and abs(last["available"] - snapshot.available_devices) <= _SAME_FLEET * last["available"]
+            last["basis"] == _basis(workspace, snapshot) and moved_kw <= _SAME_FLEET * sum(now_kw.values())
         )
     except (OSError, ValueError, KeyError, TypeError):
         return False
 
 
-def note_checked_fleet(workspace: Workspace, snapshot: Snapshot) -> None:
-    record = {"basis": _basis(workspace, snapshot), "available": snapshot.available_devices}
+def note_checked_fleet(workspace: Workspace, snapshot: Snapshot, fleet: Fleet) -> None:
+    record = {"basis": _basis(workspace, snapshot), "available_kw": fleet.available_kw}
     write_atomically(workspace.folder("cache") / "check.json", json.dumps(record).encode())
 
 

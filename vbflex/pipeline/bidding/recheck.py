@@ -1,6 +1,7 @@
 """The check: tries the bids on the newest snapshot, lowers those that would fail, and raises them again."""
 
 from collections import defaultdict
+from datetime import datetime
 from functools import cache, partial
 
 from vbflex.engine.simulator import Backend, on_this_machine
@@ -15,7 +16,8 @@ from vbflex.pipeline.intake.sites import gather_weather
 from vbflex.pipeline.workspace.alerts import report_all
 from vbflex.pipeline.workspace.clock import Clock
 from vbflex.pipeline.workspace.folder import Workspace
-from vbflex.times import PERIOD, local_text
+from vbflex.store.arrays import load_fleet
+from vbflex.times import MINUTE, PERIOD, local_text
 
 
 def recheck_standing(workspace: Workspace, clock: Clock, backend: Backend = on_this_machine) -> list[str]:
@@ -27,11 +29,12 @@ def recheck_standing(workspace: Workspace, clock: Clock, backend: Backend = on_t
         if not nominated:
             submit(workspace, clock)
         with workspace.database.reading() as session:
-            snapshot = fresh_snapshot(session, workspace, clock())
-        if isinstance(snapshot, str):
-            return []
-        near = held and is_checked_fleet(workspace, snapshot)
-        until = first_open_period(workspace.settings.programme_rules(), clock()) + PERIOD if near else None
+            if isinstance(snapshot := fresh_snapshot(session, workspace, clock()), str):
+                return []
+            fleet = load_fleet(session, snapshot) if held else None
+        until = (
+            _horizon(workspace, clock()) if fleet and is_checked_fleet(workspace, snapshot, fleet) else None
+        )
         kind: type[Check] = HeldCheck if held else FreeCheck
         troubled, lost = list[str](), defaultdict(list)
         # One simulation cannot both heat and cool with a heat pump.
@@ -44,8 +47,8 @@ def recheck_standing(workspace: Workspace, clock: Clock, backend: Backend = on_t
             if check.revised:
                 check = kind(workspace, snapshot, cooling, clock, backend, weather, until)
             check.raise_again()
-        if held and not near:
-            note_checked_fleet(workspace, snapshot)
+        if fleet and not until:
+            note_checked_fleet(workspace, snapshot, fleet)
     problems = {
         start.isoformat(): f"The fleet may no longer be able to deliver {', '.join(names)} at {local_text(start)}, "
         "and the gate has closed."
@@ -53,3 +56,12 @@ def recheck_standing(workspace: Workspace, clock: Clock, backend: Backend = on_t
     }
     report_all(workspace, "undeliverable", problems, clock())
     return troubled
+
+
+def _horizon(workspace: Workspace, now: datetime) -> datetime:
+    """Past the programme that is fixed, and past the bids that close before a snapshot or two more have come."""
+    gate_min = max(rules.energy_gate_min or 0 for rules in workspace.rules.values())
+    return max(
+        first_open_period(workspace.settings.programme_rules(), now) + PERIOD,
+        now + gate_min * MINUTE + 2 * PERIOD,
+    )

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Sequence
-from datetime import datetime, timedelta
+from datetime import datetime
 
 from sqlmodel import Session
 
@@ -25,8 +25,6 @@ from vbflex.store.arrays import latest_snapshot
 from vbflex.store.programme import load_reserve_use, programme_kw
 from vbflex.store.tables import Snapshot
 from vbflex.times import MINUTE, PERIOD, floor_time, local_text, minutes_between
-
-_CALL_HISTORY = timedelta(days=2 * 365)
 
 
 def fresh_snapshot(session: Session, workspace: Workspace, now: datetime) -> Snapshot | str:
@@ -121,7 +119,7 @@ def _holding(
     # This snapshot has had its say on the first period that it could change.
     nominated = floor_time(inputs.origin, PERIOD) + (policy.lag_periods + 1) * PERIOD
     open_from = max(nominated, first_open_period(workspace.settings.programme_rules(), now))
-    history, hours = load_reserve_use(session, now - _CALL_HISTORY, now), -((hour - end) // HOUR)
+    history, hours = load_reserve_use(session, now), -((hour - end) // HOUR)
     trials, _ = trials_and_failures(inputs.assumptions)
     used = drawn_blocks(history, hour, hours, trials, (*inputs.seed, HISTORY_STREAM)) if history else None
     flat = [] if used is None else used.ravel().tolist()

@@ -182,7 +182,7 @@ def size_bids(
             *weather.notes,
             *doubts(fleet, inputs.assumptions),
             *([cold.note] if cold else []),
-            *_calls_note(outlook),
+            *_programme_notes(outlook),
         ],
     )
 
@@ -280,14 +280,15 @@ def _rivals(session: Session, workspace: Workspace, deadline: Deadline, now: dat
     return options
 
 
-def _calls_note(outlook: Outlook) -> list[str]:
+def _programme_notes(outlook: Outlook) -> list[str]:
     if outlook.holding is None:
         return []
+    calls = "The aFRR calls of other periods are drawn from the activation history."
     if outlook.holding.reserve_used is None:
-        return [
-            f"Other bids may be called in full all day, since fewer than {FEWEST_DAYS} days of activations are known."
-        ]
-    return ["The aFRR calls of other periods are drawn from the activation history."]
+        calls = (
+            f"Other bids count as called in full, for want of {FEWEST_DAYS + 2} unbroken days of activations."
+        )
+    return [calls, *outlook.holding.policy.doubts(float(outlook.baseline_kw.mean()))]
 
 
 def _standing(

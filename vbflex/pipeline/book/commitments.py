@@ -1,7 +1,7 @@
 """The position as sizing needs it: what the fleet may be asked to do, and against which baselines."""
 
 from collections.abc import Mapping, Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from sqlmodel import Session, col, select
@@ -12,8 +12,11 @@ from vbflex.markets.terms import Product, Status
 from vbflex.pipeline.book.backing import backing_key, sold_mw
 from vbflex.pipeline.book.position import BookEntry, load_entries
 from vbflex.store.bids import ANSWERED, SENT, UNSENT, activations_of, select_bids
+from vbflex.store.programme import programme_kw
 from vbflex.store.tables import Activation, Bid
 from vbflex.times import PERIOD, minutes_between
+
+_AHEAD = timedelta(days=3)
 
 
 class Commitment(NamedTuple):
@@ -65,7 +68,7 @@ def held_baselines_kw(
     """By period from `first` on, the baseline that a delivery would be measured against, given the bids that stand.
 
     The earliest gate decides, and within it the newest computation. With `closed_by`, only the bids that can no longer
-    change count, so that these baselines are fixed.
+    change count, so that these baselines are fixed. A programme outweighs them all, even if no more are being made.
     """
     # With the gate in the query, SQLite would choose its index and read every bid ever sent.
     query = select_bids(statuses=SENT).where(Bid.start > first - 2 * PERIOD)
@@ -80,7 +83,8 @@ def held_baselines_kw(
         for bid in sent
         if (kw := bid.explanation.get("next_baseline_kw")) is not None
     }
-    return running_on | {bid.start: bid.baseline_kw for bid in sent}
+    nominated_kw = programme_kw(session, first - PERIOD, (last or first + _AHEAD) + PERIOD)
+    return running_on | {bid.start: bid.baseline_kw for bid in sent} | nominated_kw
 
 
 def period_baseline_kw(session: Session, start: datetime) -> float | None:

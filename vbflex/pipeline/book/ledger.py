@@ -11,7 +11,7 @@ from sqlmodel import Session, col, select, update
 from vbflex.flexibility.obligations import called_kw
 from vbflex.flexibility.tracking import REBOUND_MIN
 from vbflex.markets import settlement
-from vbflex.markets.calendar import DAY, local_day, local_instant
+from vbflex.markets.calendar import DAY, day_ahead_gate, local_day, local_instant
 from vbflex.markets.settlement import Assignment, Cash
 from vbflex.markets.terms import Product, Status
 from vbflex.pipeline.book.backing import backing_key, sold_mw
@@ -207,12 +207,10 @@ def _energy(
 
 
 def _trades(workspace: Workspace, programme: Sequence[Nomination], prices: PeriodPrices) -> Iterator[_Line]:
-    """The first programme is the households' own energy, and no cost of the service."""
-    if len(programme) > 1:
-        powers_kw, spread = (
-            [row.programme_kw for row in programme],
-            workspace.settings.costs.intraday_spread_eur_mwh,
-        )
+    """The programme that the day-ahead market closed on, or else the first, is the households' own energy."""
+    rules, spread = workspace.settings.programme_rules(), workspace.settings.costs.intraday_spread_eur_mwh
+    early = sum(row.created_at < day_ahead_gate(rules, row.start) for row in programme)
+    if len(powers_kw := [row.programme_kw for row in programme[max(early - 1, 0) :]]) > 1:
         yield _Line(None, settlement.trade_cash(powers_kw, prices.day_ahead.eur, spread), [prices.day_ahead])
 
 

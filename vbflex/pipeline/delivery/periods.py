@@ -64,7 +64,7 @@ def simulate_period(
         real_fleet(model.devices, around, assumptions, origin, settings.seed),
         baseline_kw,
         called_kw(calls, origin, len(baseline_kw)),
-        settings.policy().hold if start in held_kw else None,
+        settings.policy().hold if settings.programme.enabled and start in held_kw else None,
         minutes_between(first, origin),
     )
     trace, deviation_kw, error_kw = tracking.trace, tracking.deviation_kw, tracking.error_kw

@@ -12,11 +12,10 @@ from vbflex.fleet.snapshot import Fleet
 from vbflex.flexibility.tracking import REBOUND_MIN
 from vbflex.markets.calendar import DAY
 from vbflex.markets.terms import Status
-from vbflex.pipeline.bidding.programme import revise_programme
+from vbflex.pipeline.bidding.programme import make_up_programme
 from vbflex.pipeline.delivery.periods import close_period, simulate_period
 from vbflex.pipeline.intake.sites import configured_weather, weather_file
 from vbflex.pipeline.simulation.market import Market, SeededMarket
-from vbflex.pipeline.workspace.clock import stopped_at
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.arrays import latest_snapshot, load_fleet, save_snapshot
 from vbflex.store.bids import bids_starting
@@ -72,8 +71,8 @@ def advance_world(workspace: Workspace, now: datetime, world: World | None = Non
             if is_last:
                 world.market.award(session, now)
                 return deliveries
-        # The fleet would not have stood still while nothing ran, but nothing can be sent in the past.
-        revise_programme(workspace, stopped_at(end), send=False)
+        if end == floor_time(end, _HOUR) or now - end <= _HOUR:  # a revision covers an hour
+            make_up_programme(workspace, end, now)
 
 
 def _lived(session: Session, workspace: Workspace, world: World, fleet: Fleet, origin: datetime) -> Fleet:

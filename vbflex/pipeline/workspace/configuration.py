@@ -90,10 +90,10 @@ def _keys(model: type[BaseModel]) -> Iterator[tuple[str, ...]]:
                 yield from ((name, *rest) for rest in _keys(inner))
 
 
-def _switches_for_numbers(values: Mapping[str, Any], section: BaseModel, place: str = "") -> Iterator[str]:
+def _switches_for_numbers(values: Mapping[str, Any], section: object, place: str = "") -> Iterator[str]:
     """pydantic reads `true` as 1, which would make a price of it."""
     for key, written in values.items():
-        read = getattr(section, key)
+        read = section[key] if isinstance(section, dict) else getattr(section, key)
         if isinstance(written, dict):
             yield from _switches_for_numbers(written, read, f"{place}{key}.")
         elif isinstance(written, bool) and not isinstance(read, bool):

@@ -41,6 +41,7 @@ class Day:
     unbacked_mw_periods: float = 0.0
     called_periods: int = 0
     delivered_periods: int = 0
+    assumed_periods: int = 0
     called_mwh: float = 0.0
     imbalance_mwh: float = 0.0
     eur: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
@@ -103,9 +104,12 @@ def outcome_of(replay: Replay, workspace: Workspace) -> Outcome:
         workspace, first, alone.first, replay.first
     )
     day.eur["purchases"] += gained_kwh / 1000 * (replay.prices.get("day_ahead", replay.end - PERIOD) or 0.0)
-    return Outcome(
-        int(replay.fleet.devices["is_available"].sum()), list(days.values()), minutes, list(replay.notes())
-    )
+    notes = list(replay.notes())
+    if assumed := sum(day.assumed_periods for day in days.values()):
+        notes.append(f"In {assumed:,} periods a price is missing, and one assumed from [costs] stands in.")
+    if workspace.settings.programme.enabled:
+        notes += workspace.settings.policy().doubts(float(alone.forecast_kw.mean()))
+    return Outcome(int(replay.fleet.devices["is_available"].sum()), list(days.values()), minutes, notes)
 
 
 def _add_bids(session: Session, workspace: Workspace, day: Day, start: datetime) -> None:
@@ -136,7 +140,10 @@ def _add_money(
     day.called_mwh += sum(abs(minute.request_kw or 0.0) for minute in minutes) / 60_000
     day.imbalance_mwh += abs(extra_mwh)
     more_mwh = (minutes[0].baseline_kw - bought_kw) / 4000
-    for entry in ledger_between(session, start, start + PERIOD):
+    entries = ledger_between(session, start, start + PERIOD)
+    awaited = workspace.settings.programme.enabled and any(entry.provisional for entry in entries)
+    day.assumed_periods += awaited or prices.surplus.awaited or prices.shortage.awaited
+    for entry in entries:
         if entry.kind != "imbalance":  # without a programme, the ledger has only that of calls and rebounds
             day.eur["purchases" if entry.kind == "trade" else entry.kind] += entry.cash_eur
         more_mwh += entry.energy_mwh * (entry.kind == "trade")

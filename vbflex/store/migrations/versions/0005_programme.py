@@ -15,6 +15,7 @@ def upgrade() -> None:
         sa.Column("revision", sa.Integer(), nullable=False),
         sa.Column("programme_kw", sa.Float(), nullable=False),
         sa.Column("forecast_kw", sa.Float(), nullable=False),
+        sa.Column("available_kw", sa.Float(), nullable=False),
         sa.Column("gate", UTCDateTime(), nullable=False),
         sa.Column("created_at", UTCDateTime(), nullable=False),
         sa.Column("measured_at", UTCDateTime(), nullable=False),
