@@ -14,11 +14,11 @@ from vbflex.flexibility.held.battery import PERIOD_H, Battery, Span, binding_sce
 from vbflex.flexibility.obligations import Obligation
 from vbflex.markets.rules import MarketRules
 
-_ROUNDS = (False,) * 5 + (True,) * 3  # whether each asks for whole steps
+_ROUNDS = (False,) * 5 + (True,) * 2  # whether each asks for whole steps
 _PEAK = (
     1.5  # of the even volume. Calls are likelier to last through a short burst than through its whole span.
 )
-_GAP, _NODES = 0.02, 50  # a limit of time would make the answer depend on the machine
+_GAP, _NODES = 0.05, 1  # a limit of time would make the answer depend on the machine
 
 
 @dataclass(frozen=True)

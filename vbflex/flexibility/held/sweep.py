@@ -24,7 +24,7 @@ from vbflex.markets.rules import MarketRules
 from vbflex.markets.terms import Direction
 from vbflex.times import PERIOD
 
-MEMORY = timedelta(hours=2, minutes=30)  # after which a call has been bought back, and is forgotten
+MEMORY = timedelta(hours=2)  # after which a call is being bought back, and no longer weighs on other bids
 
 _RETREAT = 0.6  # what a bid keeps each time that it is found to harm another
 

@@ -1,13 +1,11 @@
 """The check of a fleet that holds a programme."""
 
-import json
-
-from vbflex.files import write_atomically
 from vbflex.fleet.snapshot import Fleet
 from vbflex.flexibility.held.planning import lowered, raised, troubled
 from vbflex.flexibility.revising import crowded
 from vbflex.pipeline.bidding.check import Check
 from vbflex.pipeline.workspace.folder import Workspace
+from vbflex.pipeline.workspace.memos import read_memo, write_memo
 from vbflex.store.tables import Snapshot
 
 _SAME_FLEET = 0.03  # of the available power
@@ -40,19 +38,15 @@ def is_checked_fleet(workspace: Workspace, snapshot: Snapshot, fleet: Fleet) -> 
 
     The state of such a fleet is bought back within hours, so it says nothing of the bids beyond them.
     """
-    try:
-        last, now_kw = json.loads((workspace.root / "cache" / "check.json").read_bytes()), fleet.available_kw
-        moved_kw = sum(abs(kw - last["available_kw"][group]) for group, kw in now_kw.items())
-        return bool(
-            last["basis"] == _basis(workspace, snapshot) and moved_kw <= _SAME_FLEET * sum(now_kw.values())
-        )
-    except (OSError, ValueError, KeyError, TypeError):
+    last, now_kw = read_memo(workspace, "check"), fleet.available_kw
+    if last.get("basis") != _basis(workspace, snapshot):
         return False
+    moved_kw = sum(abs(kw - last["available_kw"].get(group, 0)) for group, kw in now_kw.items())
+    return bool(moved_kw <= _SAME_FLEET * sum(now_kw.values()))
 
 
 def note_checked_fleet(workspace: Workspace, snapshot: Snapshot, fleet: Fleet) -> None:
-    record = {"basis": _basis(workspace, snapshot), "available_kw": fleet.available_kw}
-    write_atomically(workspace.folder("cache") / "check.json", json.dumps(record).encode())
+    write_memo(workspace, "check", {"basis": _basis(workspace, snapshot), "available_kw": fleet.available_kw})
 
 
 def _basis(workspace: Workspace, snapshot: Snapshot) -> str:

@@ -17,6 +17,7 @@ from vbflex.pipeline.intake.sites import WorkspaceWeather, gather_weather
 from vbflex.pipeline.workspace.alerts import clear_alert, raise_alert
 from vbflex.pipeline.workspace.clock import Clock
 from vbflex.pipeline.workspace.folder import Workspace
+from vbflex.pipeline.workspace.memos import read_memo, write_memo
 from vbflex.store.arrays import load_fleet
 from vbflex.store.programme import nominations_between, programme_kw
 from vbflex.store.tables import Nomination
@@ -32,6 +33,7 @@ class _Proposal(NamedTuple):
     periods: dict[datetime, Nominated]
     measured_at: datetime
     available_kw: float
+    memo: dict[str, str]
 
 
 def revise_programme(
@@ -58,6 +60,7 @@ def revise_programme(
             rows = _revisions(book.session, workspace, proposal, book.now)
             _announce_late(book.session, workspace, rows, book.now)
             book.nominate(rows)
+        write_memo(workspace, "programme", proposal.memo)
         return rows
 
 
@@ -82,6 +85,10 @@ def _propose(
             return None
         first, end = floor_time(snapshot.measured_at, PERIOD), max(end, opening + _REVISED)
         stored = {start: rows[-1] for start, rows in nominations_between(session, first, end).items()}
+        starts = [first + k * PERIOD for k in range(-((first - end) // PERIOD))]
+        memo = {"snapshot": snapshot.id, "opening": opening.isoformat()}
+        if len(stored) == len(starts) and read_memo(workspace, "programme") == memo:
+            return None
         fleet = load_fleet(session, snapshot)
     available_kw = sum(fleet.available_kw.values())
 
@@ -93,10 +100,11 @@ def _propose(
             or abs(stored[start].available_kw - available_kw) > _ANOTHER_FLEET * available_kw
         )
 
-    wanted = filter(is_wanted, (first + k * PERIOD for k in range(-((first - end) // PERIOD))))
     fixed_kw = {start: row.programme_kw for start, row in stored.items() if start < opening}
     known, found = weather() if weather else gather_weather(workspace, now), dict[datetime, Nominated]()
-    for _, group in groupby(wanted, lambda start: is_cooling_season(start, settings.fleet.cooling_months)):
+    for _, group in groupby(
+        filter(is_wanted, starts), lambda start: is_cooling_season(start, settings.fleet.cooling_months)
+    ):
         season = list(group)
         inputs = forecast_inputs(
             workspace, snapshot, fleet, known, now, "programme", season[0], season[-1] + PERIOD
@@ -105,7 +113,7 @@ def _propose(
             inputs.outlook(fleet), settings.policy(), fixed_kw, {at for at in season if at >= opening}
         )
         found |= {start: every[start] for start in season}
-    return _Proposal(found, snapshot.measured_at, available_kw)
+    return _Proposal(found, snapshot.measured_at, available_kw, memo)
 
 
 def _revisions(
