@@ -17,8 +17,10 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.gridlabd import gridlabd_device_steps_per_second
+from benchmarks.service import timed_replay, timed_service
 from tests.reference import paper_procedure
 from vbflex.engine.assumptions import PRESETS
+from vbflex.engine.lockstep import compile_held_kernel
 from vbflex.engine.simulator import Extra, Simulator, compile_kernel
 from vbflex.engine.threads import thread_count
 from vbflex.fleet.generate import generate_fleet
@@ -211,6 +213,52 @@ class Bench:
                 f"{peaks_gb[1]:.2f} GB against {peaks_gb[0]:.2f} GB",
             )
 
+    def service(self):
+        """Each run is timed inside a process of its own, with a day's bids standing where it would meet them."""
+        day_s = best_of(1, lambda: self.predict(10_000, *DAY))
+        small, large = (
+            timed_service(self.folder, self.fleet_file(n), self.year) for n in (10_000, 1_000_000)
+        )
+        for run, target in (("daily", 1), ("intraday", 0.12), ("check", 0.12)):
+            detail = f"{small[run]:.1f} s against {day_s:.1f} s"
+            verdict(
+                f"{run} run for 10,000 devices over a day's prediction",
+                small[run] / day_s,
+                target,
+                False,
+                detail,
+            )
+            verdict(
+                "  the same for 1,000,000 over that",
+                large[run] / small[run],
+                10,
+                False,
+                f"{large[run]:.1f} s",
+            )
+        sold = f"{small['sold']:.0f} and {large['sold']:.0f} MW-periods stood"
+        verdict("peak memory of those at 1,000,000 devices, GB", large["peak_gb"], 2, False, sold)
+
+    def replay(self):
+        day_s, replay_s = best_of(1, lambda: self.predict(3000, *DAY)), timed_replay(self.fleet_file(3000))
+        detail = f"{replay_s:.1f} s against {day_s:.1f} s"
+        verdict("a day of replay for 3,000 devices over its prediction", replay_s / day_s, 10, False, detail)
+
+    def avx2(self):
+        """On a processor that has more, numba is told to use no more."""
+        rng, block = np.random.default_rng(0), np.empty(100_000)
+        target = {
+            "NUMBA_CPU_NAME": "haswell",
+            "NUMBA_CPU_FEATURES": "",
+            "NUMBA_CACHE_DIR": str(self.folder / "avx2"),
+        }
+        self.predict(3000, "--start", TR.isoformat(), **target)
+        noise_s = best_of(1, lambda: [rng.standard_normal(out=block) for _ in range(15_000)])
+        day_s = best_of(2, lambda: self.predict(3000, *DAY, "--preset", "paper", **target))
+        detail = f"{day_s:.1f} s against {noise_s:.1f} s"
+        verdict(
+            "a day's prediction with AVX2 alone over NumPy's normals", day_s / noise_s, 0.4, False, detail
+        )
+
     def steps(self):
         sizer, trials = self.tr_case().sizer(TR, TR), np.arange(262)
         evaluator, runner = (
@@ -241,13 +289,25 @@ class Bench:
 
 
 def main():
-    names = ("procedure", "day", "threads", "million", "models", "steps", "first_start")
+    names = (
+        "procedure",
+        "day",
+        "threads",
+        "million",
+        "models",
+        "service",
+        "replay",
+        "avx2",
+        "steps",
+        "first_start",
+    )
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(names))
     parser.add_argument("--gridlabd", type=Path, help="GridLAB-D's Python, in an environment of its own")
     arguments = parser.parse_args()
     print(f"{platform.machine()}, {thread_count()} threads, synthetic fleets and weather")
     compile_kernel()
+    compile_held_kernel()
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(Path(folder))
         for name in arguments.names or names:

@@ -84,7 +84,10 @@ def test_the_demo_bids_both_ways_delivers_and_reports(cli, prefect_server, refer
     assert "vbflex console --workspace" in result.stdout
     assert (tmp_path / "report.html").read_text().count("data:image/svg+xml") == 2
     bids = json.loads(cli("bids", "list", *here, "--json").stdout)
-    assert [sum(bid["market"] == market for bid in bids) for market in ("afrr", "mfrr", "rr")] == [192, 8, 8]
+    first = [bid["market"] for bid in bids if bid["revision"] == 1]
+    assert [first.count(market) for market in ("afrr", "mfrr", "rr")] == [192, 8, 8]
+    assert {bid["market"] for bid in bids if bid["volume_mw"]} == {"afrr", "mfrr", "rr"}
+    assert len(json.loads(cli("programme", "--day", "2026-07-19", *here, "--json").stdout)) == 96
     assert {bid["direction"] for bid in bids if bid["volume_mw"] >= 1} == {"up", "down"}
     assert all(
         bid["volume_mw"] == bid["guaranteed_kw"] // 1000 and bid["created_at"] < bid["gate"] for bid in bids

@@ -3,8 +3,9 @@ import io
 import json
 import zipfile
 
-from tests.builders import START, add_bid, add_bids, stored
+from tests.builders import NOW, START, add_bid, add_bids, stored
 from tests.console.history import BUSY_BID, BUSY_DAY, store_history
+from vbflex.store.tables import Nomination
 from vbflex.times import MINUTE, PERIOD
 
 
@@ -159,6 +160,19 @@ def test_the_ledger_comes_in_pages_and_as_a_file_as_the_command_gives_it(site, c
     file = client.get("/api/v1/ledger/export", params=days | {"format": "csv"})
     assert file.content == (tmp_path / "ledger.csv").read_bytes()
     assert client.get("/api/v1/ledger?after=nothing").status_code == 422
+
+
+def test_the_programme_is_what_the_command_gives(site, cli):
+    with site.workspace.database.writing() as session:
+        for start, revision in ((START, 1), (START, 2), (START + PERIOD, 1)):
+            powers = {"programme_kw": 100.0 * revision, "forecast_kw": 90.0, "available_kw": 900.0}
+            times = {"gate": start - 4 * PERIOD, "created_at": NOW, "measured_at": NOW}
+            session.add(Nomination(start=start, revision=revision, **powers, **times))
+    site.set_clock(now := START - 4 * PERIOD)
+    items = site.with_token("viewer").get("/api/v1/programme?day=2026-07-19").json()["items"]
+    assert [(item["programme_kw"], item["fixed"]) for item in items] == [(200, True), (100, False)]
+    where = "--now", now.isoformat(), "--workspace", site.workspace.root
+    assert items == json.loads(cli("programme", *where, "--json").stdout)
 
 
 def test_the_description_covers_the_api_and_no_page(site):

@@ -16,7 +16,7 @@ START = datetime(2026, 7, 19, 16, tzinfo=UTC)
 
 
 def small_world(root, rule_set="es-2023", top="", tables="", step_mw=0.1, **markets):
-    """Hot, flat weather, 34 trials, and markets that take tenths of a MW. `markets` adds lines to each."""
+    """Hot, flat weather, 35 trials, and markets that take tenths of a MW. `markets` adds lines to each."""
     Workspace.create(root)
     hours = [
         f"{day}T{hour:02}:00Z,34"
