@@ -26,7 +26,7 @@ class Policy:
     recovery_min: float = 75.0
     floor: float = 0.4
     tolerance: float = 0.02
-    guard: float = 0.65
+    guard: float = 0.7
     lean: float = 0.4
 
     @property

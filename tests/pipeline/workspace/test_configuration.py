@@ -97,5 +97,7 @@ def test_the_example_shows_true_defaults(tmp_path):
     shown = opened(tmp_path, re.sub(r"(?m)^# (?=\w+ = |\[)", "", EXAMPLE)).settings
     for section in ("timezone", "seed", "intraday_share", "costs", "clock", "serve", "retention", "sites"):
         assert getattr(shown, section) == getattr(Settings(), section)
-    assert shown.prediction.model_copy(update={"trials": None, "switches_per_day": {}}) == Settings().prediction
+    assert (
+        shown.prediction.model_copy(update={"trials": None, "switches_per_day": {}}) == Settings().prediction
+    )
     assert shown.fleet.model_copy(update={"url": None}) == Settings().fleet

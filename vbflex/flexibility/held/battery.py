@@ -30,7 +30,8 @@ _OVERFLOW = (
 )
 _WORST = 0.98  # the quantile of a surprise that a bid should withstand
 _HOUSES_WORSE = 2.0  # their air holds only minutes of heat, and the sun adds its own surprise
-_USABLE = 0.8  # of the room
+_OUTDOORS_YIELD = 0.25  # heat pumps store little, and cannot give back what the tanks have taken
+_USABLE = 0.7  # of the room
 _HEATED = 0.5  # of a tank, the share that warms as its thermostat crosses the band
 _UP_OF_FLOOR = 0.6  # devices in their dwell cannot stop
 
@@ -60,14 +61,15 @@ class Battery:
             Direction.UP: float(half_band_kwh @ (1 - lean)),
             Direction.DOWN: float(half_band_kwh @ np.where(devices.cut, lean, heated * (1 + lean))),
         }
-        self._yielding_kw = habit_kw(outlook)[minutes] * (1 - stiff.sum() / max(indoors.sum(), 1))
+        indoor_kw = np.minimum(habit_kw(outlook)[minutes], self._forecast_kw)
+        self._yielding_kw = indoor_kw * (1 - stiff.sum() / max(indoors.sum(), 1))
         houses = (devices.model == MODELS.index(HOUSE)).sum() / max((~indoors).sum(), 1)
-        self._worst_kw = np.quantile(self._surprise_kw, _WORST, axis=0).clip(min=0) * (
-            1 + _HOUSES_WORSE * houses
-        )
+        worst_kw = np.quantile(self._surprise_kw, _WORST, axis=0).clip(min=0)
+        self._worst_kw = worst_kw * (1 + _HOUSES_WORSE * houses)
         self._recovery_kw = {
             Direction.UP: (most_power_kw(devices) - self._forecast_kw).clip(min=0) / 2,
-            Direction.DOWN: (1 - policy.floor) * self._forecast_kw,
+            Direction.DOWN: (1 - policy.floor)
+            * (indoor_kw + _OUTDOORS_YIELD * (self._forecast_kw - indoor_kw)),
         }
 
     def place(self, bid: Obligation) -> int:
