@@ -22,7 +22,7 @@ DAY, FLEET = date(2018, 7, 10), generate_fleet(60, 60, 30, spread=0.2)
 SETTINGS = """
 prediction = { risk = 0.14, trials = 35 }
 programme = { enabled = true, rules.step_mw = 0.001 }
-markets.afrr = { down_eur_mw = 2.0, rules = { minimum_mw = 0.005, step_mw = 0.005 } }
+markets.afrr = { down_eur_mw = 3.0, rules = { minimum_mw = 0.005, step_mw = 0.005 } }
 """
 
 
@@ -68,7 +68,7 @@ def test_a_day_is_replayed_and_its_figures_agree_with_its_minutes(cli, tmp_path,
         read_prices(files["--prices"]),
         [datetime.fromisoformat(row["time"]) for row in minutes[::15]],
     )
-    cleared = [prices.get("afrr_capacity_down", start) >= 2 for start in starts]
+    cleared = [prices.get("afrr_capacity_down", start) >= 3 for start in starts]
     assert 0 < sum(cleared) < 96
     assert not (request > 0)[np.logical_not(cleared)].any()
     page = (files["--out"] / "replay.html").read_text()

@@ -31,7 +31,7 @@ _OVERFLOW = (
 _WORST = 0.98  # the quantile of a surprise that a bid should withstand
 _HOUSES_WORSE = 2.0  # their air holds only minutes of heat, and the sun adds its own surprise
 _OUTDOORS_YIELD = 0.25  # heat pumps store little, and cannot give back what the tanks have taken
-_USABLE = 0.7  # of the room
+_USABLE = 0.8  # of the room
 _HEATED = 0.5  # of a tank, the share that warms as its thermostat crosses the band
 _UP_OF_FLOOR = 0.6  # devices in their dwell cannot stop
 
