@@ -90,7 +90,7 @@ def test_deliveries_add_up_as_by_hand_and_are_labelled(site):
     page = text(site.logged_in("viewer").get("/deliveries?bid=mfrr-energy-20260719T1000Z-up-r2"))
     assert "97.2%, against 95% promised" in page
     assert "Money synthetic or assumed prices2,160.00 €" in page
-    assert "30 free minutes300 kWh more, peak 600 kW" in page
+    assert "30 uncalled minutes300 kWh more, peak 600 kW" in page
     assert "not meter readings" in page
 
 

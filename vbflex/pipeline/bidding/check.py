@@ -159,9 +159,8 @@ class Check(ABC):
             explanation=found.explanation,
             planned_mw=latest.planned_mw,
             run_id=run.id,
-            first_due=book.now
-            if entry.messages
-            else latest.first_due,  # what was out already does not wait again
+            # What was out already does not wait again.
+            first_due=book.now if entry.messages else latest.first_due,
         )
         reason = f"{found.guaranteed_kw:,.0f} kW guaranteed on the snapshot of {local_text(self._snapshot.measured_at)}"
         book.revise(entry, bid, reason)

@@ -1,17 +1,14 @@
 """A bidding run: open it, size its bids, record them. The caller holds the run's lock."""
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime
 
 from sqlmodel import Session, col, select
 
 from vbflex.engine.simulator import Backend, on_this_machine
-from vbflex.errors import InputError
 from vbflex.fleet.doubts import doubts
 from vbflex.flexibility.comfort import cold_water
-from vbflex.flexibility.held.planner import Option
 from vbflex.flexibility.held.planning import plan_held
 from vbflex.flexibility.held.signals import FEWEST_DAYS
 from vbflex.flexibility.held.sweep import MEMORY
@@ -21,8 +18,9 @@ from vbflex.flexibility.patterns import PLAYS
 from vbflex.flexibility.planning import BidRequest, plan
 from vbflex.flexibility.sizing import Sizer
 from vbflex.markets.calendar import Deadline
-from vbflex.markets.terms import Direction, Product, Status, bid_key
+from vbflex.markets.terms import Direction, Product, Status
 from vbflex.pipeline.bidding.drafts import Draft, draft, store_run
+from vbflex.pipeline.bidding.options import candidates_of, rivals_of, share_of, worth_eur
 from vbflex.pipeline.bidding.programme import revise_programme
 from vbflex.pipeline.bidding.run_inputs import fresh_snapshot, gather_inputs
 from vbflex.pipeline.bidding.stored_inputs import RunInputs
@@ -40,8 +38,6 @@ from vbflex.store.arrays import load_fleet
 from vbflex.store.bids import bids_starting
 from vbflex.store.tables import BiddingRun, Outcome, Snapshot
 from vbflex.times import PERIOD, local_text
-
-_LEAST_WORTH_EUR = 0.01
 
 
 @dataclass(frozen=True)
@@ -133,7 +129,7 @@ def size_bids(
     """Run MC&ESB. Nothing is stored."""
     deadline, rules = pending.deadline, workspace.rules[pending.deadline.market]
     candidates = [
-        c for c in _candidates(workspace, deadline) if pending.caps_kw is None or c.key in pending.caps_kw
+        c for c in candidates_of(workspace, deadline) if pending.caps_kw is None or c.key in pending.caps_kw
     ]
     with workspace.database.reading() as session:
         standing = _standing(session, workspace, pending, pending.snapshot.measured_at, now)
@@ -150,8 +146,8 @@ def size_bids(
             standing=standing,
         )
         outlook = inputs.outlook(fleet)
-        rivals = _rivals(session, workspace, deadline, now) if outlook.holding and deadline.daily else []
-    share = _share(workspace, deadline)
+        rivals = rivals_of(session, workspace, deadline, now) if outlook.holding and deadline.daily else []
+    share = share_of(workspace, deadline)
     request = BidRequest(
         rules,
         candidates,
@@ -160,7 +156,7 @@ def size_bids(
         may_link=rules.conditional_links and not deadline.daily,
     )
     if outlook.holding:
-        request = replace(request, margins=_worth_eur(pending.prices, candidates, now))
+        request = replace(request, margins=worth_eur(pending.prices, candidates, now))
         sized = plan_held(outlook, request, inputs.standing, rivals, progress)
         request = replace(request, share=1.0)  # the planner has left the rest
     else:
@@ -229,55 +225,6 @@ def record_bids(
             book.revise(entry, bid, reason)
         clear_alert(session, "missed_gate", now, subject="bidding")
         return run
-
-
-def _candidates(workspace: Workspace, deadline: Deadline) -> list[Obligation]:
-    direct = workspace.settings.market(deadline.market).direct and deadline.product is Product.ENERGY
-    return [
-        Obligation(
-            bid_key(deadline.market, deadline.product, start, direction),
-            deadline.market,
-            start,
-            direction,
-            direct=direct,
-            both_ways=workspace.rules[deadline.market].both_ways,
-        )
-        for start in deadline.periods
-        for direction in Direction
-    ]
-
-
-def _share(workspace: Workspace, deadline: Deadline) -> float:
-    """Of the fleet's flexibility. Under a programme, nothing is kept for intraday runs unless there are any."""
-    settings = workspace.settings
-    intraday = (
-        any(not rules.both_ways for rules in workspace.markets.values()) or not settings.programme.enabled
-    )
-    return 1 - settings.intraday_share if deadline.daily and intraday else 1.0
-
-
-def _worth_eur(prices: PriceList, candidates: Sequence[Obligation], now: datetime) -> dict[str, float]:
-    """A period without a price history counts as an average one. Room that nothing else wants is still offered."""
-    known = {c.key: eur for c in candidates if (eur := prices.past_margin_eur(c, now)) is not None}
-    usual_eur = sum(known.values()) / len(known) if known else 1.0
-    return {c.key: max(known.get(c.key, usual_eur), _LEAST_WORTH_EUR) for c in candidates}
-
-
-def _rivals(session: Session, workspace: Workspace, deadline: Deadline, now: datetime) -> list[Option]:
-    """What the markets that close later could do with the same day, where their prices are known."""
-    options = []
-    for market, rules in workspace.markets.items():
-        if market == deadline.market or rules.both_ways:
-            continue
-        later = replace(deadline, market=market, product=Product.ENERGY)
-        with suppress(InputError):  # it has no prices set, so it will not bid
-            prices = PriceList(session, workspace, later)
-            options += [
-                Option(c, rules, eur)
-                for c in _candidates(workspace, later)
-                if (eur := prices.past_margin_eur(c, now))
-            ]
-    return options
 
 
 def _programme_notes(outlook: Outlook) -> list[str]:
