@@ -73,8 +73,8 @@ def replay(
     ):
         outcome = outcome_of(study, study.play(Path(folder), advance))
     notes = [
-        f"The fleet of {outcome.devices:,} devices is simulated, in the weather of {study.observed.source}, with "
-        f"{year.source} as the typical year. The {'synthetic ' * study.prices.synthetic}prices are those of "
+        f"The fleet of {outcome.devices:,} devices is simulated, in the weather of {study.observed.source}. "
+        f"The forecasts start from {year.source}. The {'synthetic ' * study.prices.synthetic}prices are those of "
         f"{study.prices.source}, under the rule set {settings.rule_set}"
         f"{'' if settings.programme.enabled else ', without a programme'}.",
         *outcome.notes,

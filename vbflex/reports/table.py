@@ -13,7 +13,7 @@ class Table:
     rows: Sequence[Sequence[object]]
 
     def is_numeric(self, column: int) -> bool:
-        return any(type(row[column]) in (int, float) for row in self.rows)
+        return any(type(row[column]) is int or isinstance(row[column], float) for row in self.rows)
 
 
 def cell_text(value: object) -> str:
@@ -25,7 +25,7 @@ def cell_text(value: object) -> str:
         case datetime():
             return local_text(value)
         case float():
-            return f"{value:,.1f}"
+            return f"{value:z,.1f}"
         case int():
             return f"{value:,}"
     return str(value)

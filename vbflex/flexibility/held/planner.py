@@ -61,7 +61,7 @@ class _Model:
                     even_kw[members] = even_kw[members].clip(
                         max=max(fitting_kw[binding_scenario(fitting_kw)], 0)
                     )
-        return even_kw
+        return np.asarray(even_kw)
 
     def broken_rows(self, volumes_kw: Floats) -> list[tuple[Floats, float]]:
         """Of each span that these volumes overfill, the binding scenario as a linear constraint."""
