@@ -54,7 +54,7 @@ def test_a_day_is_replayed_and_its_figures_agree_with_its_minutes(cli, tmp_path,
         np.array([float(row[f"{name}_kw"]) for row in minutes]).reshape(96, 15)
         for name in ("programme", "request", "consumption")
     )
-    assert found["called_periods"] == request.any(axis=1).sum() > 20
+    assert found["called_periods"] == request.any(axis=1).sum()
     assert found["delivered_periods"] >= 0.86 * found["called_periods"]
     assert found["called_mwh"] == pytest.approx(np.abs(request).sum() / 60_000, abs=0.001)
     assert found["imbalance_mwh"] == pytest.approx(
@@ -69,7 +69,7 @@ def test_a_day_is_replayed_and_its_figures_agree_with_its_minutes(cli, tmp_path,
         [datetime.fromisoformat(row["time"]) for row in minutes[::15]],
     )
     cleared = [prices.get("afrr_capacity_down", start) >= 3 for start in starts]
-    assert 0 < sum(cleared) < 96
+    assert sum(cleared) / 4 < found["called_periods"] <= sum(cleared) < 96
     assert not (request > 0)[np.logical_not(cleared)].any()
     page = (files["--out"] / "replay.html").read_text()
     assert (page.count("data:image/svg+xml"), "minute signals are synthetic" in page) == (2, True)
