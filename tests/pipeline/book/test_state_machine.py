@@ -399,7 +399,8 @@ class Trading(RuleBasedStateMachine):
         ]  # fmt: skip
         weather = gather_weather(self.workspace, self.now)
         with self.workspace.database.reading() as session:
-            fleet = load_fleet(session, snapshot := latest_snapshot(session, self.now))
+            # Snapshots count by their stamps, which may be a minute fast, even after the clock was set back.
+            fleet = load_fleet(session, snapshot := latest_snapshot(session, self.now + MINUTE))
             inputs = gather_inputs(
                 session, self.workspace, snapshot, fleet, weather, self.now,
                 name="judge", candidates=(), standing=standing,
