@@ -1,7 +1,7 @@
 """What the fleet may already be asked to do."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 
 import numpy as np
@@ -33,6 +33,10 @@ class Obligation:
     calls: tuple[Call, ...] = ()
     both_ways: bool = False  # its market may call the other direction in the same period too
     unconfirmed_kw: float = 0.0  # what it was before a reduction that the system operator may still refuse
+
+    def as_candidate(self) -> "Obligation":
+        """Without its volume, to be sized again."""
+        return replace(self, volume_kw=0.0)
 
     @property
     def minutes(self) -> int:

@@ -109,7 +109,7 @@ def raised(
 
 
 def _still_holds(sizer: Sizer, own: Obligation, kept: Sequence[Obligation]) -> bool:
-    failures, harmed = sizer.evaluator(_candidate(own), kept).effects(
+    failures, harmed = sizer.evaluator(own.as_candidate(), kept).effects(
         own.volume_kw, sizer.trial_count, sizer.at_risk / 2
     )
     return failures <= sizer.at_risk and not harmed
@@ -121,7 +121,7 @@ def _risen(sizer: Sizer, promise: Promise, standing: Mapping[str, Obligation]) -
     if promise.highest_kw <= own.volume_kw:
         return None
     next_kw = max(own.volume_kw + 1000 * rules.step_mw, rules.shortfall_kw(0))
-    evaluator = sizer.evaluator(_candidate(own), others)
+    evaluator = sizer.evaluator(own.as_candidate(), others)
     if not any(sizer.holds(evaluator, kw) for kw in sorted({next_kw, promise.highest_kw})):
         return None
     revision = _resized(sizer, promise, others, promise.highest_kw)
@@ -130,13 +130,9 @@ def _risen(sizer: Sizer, promise: Promise, standing: Mapping[str, Obligation]) -
 
 def _resized(sizer: Sizer, promise: Promise, others: Sequence[Obligation], cap_kw: float) -> Revision:
     own = promise.obligation
-    sized = size(sizer, BidRequest(promise.rules, (), caps_kw={own.key: cap_kw}), others, _candidate(own))
+    sized = size(sizer, BidRequest(promise.rules, (), caps_kw={own.key: cap_kw}), others, own.as_candidate())
     volume_kw = round(1000 * promise.rules.volume_mw(sized.guaranteed_kw), 3)
     return Revision(sized, replace(own, volume_kw=volume_kw), list(others))
-
-
-def _candidate(own: Obligation) -> Obligation:
-    return replace(own, volume_kw=0.0)
 
 
 def _without(standing: Mapping[str, Obligation], promise: Promise) -> list[Obligation]:

@@ -40,11 +40,16 @@ def assumptions_behind(
     )
     if assumptions.trials or not (behind and assumptions.carry_over and devices <= _MOST_DEVICES_TO_STEADY):
         return assumptions
+    return allowing_failures(assumptions, _STEADYING_FAILURES)
+
+
+def allowing_failures(assumptions: Assumptions, failures: int) -> Assumptions:
+    """With the fewest trials that show the risk although so many of them fail."""
     risk, confidence = assumptions.risk, assumptions.confidence
     enough = (
         n
         for n in count(required_trials(risk, confidence))
-        if allowed_failures(n, risk, confidence) >= _STEADYING_FAILURES
+        if allowed_failures(n, risk, confidence) >= failures
     )
     return replace(assumptions, trials=next(enough))
 

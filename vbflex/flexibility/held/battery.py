@@ -25,9 +25,8 @@ from vbflex.times import PERIOD, PERIOD_MIN, floor_time
 PERIOD_H = PERIOD_MIN / 60
 
 _SCENARIOS, _MOST_DEVICES = 250, 5000
-_OVERFLOW = (
-    0.03  # the share of scenarios in which a span of calls may outgrow the room, and cause an imbalance
-)
+# The share of scenarios in which a span of calls may outgrow the room, and cause an imbalance.
+_OVERFLOW = 0.03
 _WORST = 0.98  # the quantile of a surprise that a bid should withstand
 _HOUSES_WORSE = 2.0  # their air holds only minutes of heat, and the sun adds its own surprise
 _OUTDOORS_YIELD = 0.25  # heat pumps store little, and cannot give back what the tanks have taken

@@ -15,9 +15,8 @@ from vbflex.flexibility.obligations import Obligation
 from vbflex.markets.rules import MarketRules
 
 _ROUNDS = (False,) * 5 + (True,) * 2  # whether each asks for whole steps
-_PEAK = (
-    1.5  # of the even volume. Calls are likelier to last through a short burst than through its whole span.
-)
+# A multiple of the even volume. Calls are likelier to last through a short burst than through its whole span.
+_PEAK = 1.5
 _GAP, _NODES = 0.05, 1  # a limit of time would make the answer depend on the machine
 
 

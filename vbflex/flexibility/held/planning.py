@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
-from itertools import count, groupby
+from itertools import groupby
 
 from vbflex.engine.assumptions import Assumptions
-from vbflex.engine.confidence import allowed_failures, required_trials, trials_and_failures
+from vbflex.engine.confidence import trials_and_failures
 from vbflex.flexibility.held.battery import Battery
 from vbflex.flexibility.held.planner import Option, planned_volumes_kw
 from vbflex.flexibility.held.sweep import Claim, Sweep, failure_counts
@@ -14,6 +14,7 @@ from vbflex.flexibility.obligations import Obligation
 from vbflex.flexibility.outlook import Outlook
 from vbflex.flexibility.planning import BidRequest, Sized
 from vbflex.flexibility.revising import Promise, Revision
+from vbflex.flexibility.sizing import allowing_failures
 
 _DAILY_FAILURES = 9
 _SCREEN = 3  # a check first plays one in so many trials
@@ -24,13 +25,7 @@ def assumptions_for_a_day(assumptions: Assumptions) -> Assumptions:
 
     In a few trials the weather turns so fast that no volume holds. One such trial would cost a period its bid.
     """
-    risk, confidence = assumptions.risk, assumptions.confidence
-    enough = (
-        n
-        for n in count(required_trials(risk, confidence))
-        if allowed_failures(n, risk, confidence) >= _DAILY_FAILURES
-    )
-    return replace(assumptions, trials=assumptions.trials or next(enough))
+    return assumptions if assumptions.trials else allowing_failures(assumptions, _DAILY_FAILURES)
 
 
 def plan_held(
@@ -70,7 +65,7 @@ def lowered(outlook: Outlook, closed: Sequence[Obligation], promises: Sequence[P
     walk, kept, revisions = Walk(outlook, [*closed, *(p.obligation for p in promises)]), list(closed), []
     for market in _by_market(promises):
         if claims := [
-            Claim(_candidate(p), p.obligation.volume_kw, promised=True)
+            Claim(p.obligation.as_candidate(), p.obligation.volume_kw, promised=True)
             for p in market
             if p.obligation.volume_kw
         ]:
@@ -85,7 +80,7 @@ def raised(outlook: Outlook, closed: Sequence[Obligation], promises: Sequence[Pr
     standing, revisions = {o.key: o for o in (*closed, *(p.obligation for p in promises))}, []
     walk = Walk(outlook, list(standing.values()))
     for market in _by_market([p for p in promises if p.highest_kw > p.obligation.volume_kw]):
-        claims = [Claim(_candidate(p), p.highest_kw, p.obligation.volume_kw) for p in market]
+        claims = [Claim(p.obligation.as_candidate(), p.highest_kw, p.obligation.volume_kw) for p in market]
         revisions += _swept(
             walk, market, _others(standing.values(), {p.obligation.key for p in market}), claims
         )
@@ -118,10 +113,6 @@ def _by_market(promises: Sequence[Promise]) -> list[list[Promise]]:
         )
 
     return [list(market) for _, market in groupby(sorted(promises, key=rank), rank)]
-
-
-def _candidate(promise: Promise) -> Obligation:
-    return replace(promise.obligation, volume_kw=0.0)
 
 
 def _others(bids: Collection[Obligation], keys: Collection[str]) -> list[Obligation]:

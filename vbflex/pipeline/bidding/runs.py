@@ -219,9 +219,8 @@ def record_bids(
                 continue
             held, manual = entry.held(), workspace.settings.market(deadline.market).approval == "manual"
             if held and manual and bid.volume_mw < held.volume_mw:
-                bid.price = (
-                    held.price
-                )  # a new price would have to wait for approval, and a reduction must not
+                # A new price would have to wait for approval, and a reduction must not.
+                bid.price = held.price
             book.revise(entry, bid, reason)
         clear_alert(session, "missed_gate", now, subject="bidding")
         return run

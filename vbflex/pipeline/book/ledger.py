@@ -175,9 +175,8 @@ def _energy(
     # The fleet has been followed through this period, under the activations as they are now known.
     followed = bool(minutes) and abs(sum(minute.request_kw or 0.0 for minute in minutes) - asked_kw) < 0.1
     last_minute = max((activation.end for activation, _ in recent), default=start) + REBOUND - MINUTE
-    unfinished = not (
-        followed and (held or session.get(Minute, last_minute) is not None)
-    )  # a held fleet has no rebound
+    # A held fleet has no rebound.
+    unfinished = not (followed and (held or session.get(Minute, last_minute) is not None))
     assigned, quotes = {}, []
     for bid in {bid.id: bid for activation, bid in recent if activation.end > start}.values():
         rows = [activation for activation, other in recent if other is bid and activation.end > start]
