@@ -1,4 +1,4 @@
-"""`vbflex serve`: starts the Prefect server, the runner, the watch and the console, and keeps them running."""
+"""`vbflex serve`: starts the Prefect server, the runner, the watch, the console and any dispatcher."""
 
 import json
 import logging
@@ -19,6 +19,7 @@ from vbflex.deployments.server import (
     password_file,
     prepare_environment,
 )
+from vbflex.dispatch.broker import require_mqtt
 from vbflex.errors import VbflexError
 from vbflex.files import write_atomically
 from vbflex.pipeline.workspace.alerts import report_outside_database
@@ -40,6 +41,8 @@ def serve(workspace: Workspace, announce: Callable[[Mapping[str, str]], None]) -
     with workspace.exclusive("serving", wait_s=0), ExitStack() as stack, suppress(KeyboardInterrupt):
         claim_port(settings.host, settings.console_port, "serve.console_port")
         workspace.database  # noqa: B018 - migrate once, and fail now if it cannot be opened
+        if workspace.settings.dispatch.broker:
+            require_mqtt()
         prepare_environment(workspace)
         children, addresses = _prefect(workspace)
         addresses["console"] = settings.console_url
@@ -53,15 +56,18 @@ def serve(workspace: Workspace, announce: Callable[[Mapping[str, str]], None]) -
             "watch", ["vbflex.deployments.watch", root], os.environ | {"PREFECT_LOGGING_EXTRA_LOGGERS": ""}
         )
         console = Child("console", ["vbflex", "console", "--workspace", root], dict(os.environ))
+        dispatcher = Child("dispatcher", ["vbflex", "dispatch", "run", "--workspace", root], dict(os.environ))
         children += [runner, watch, console]
-        for child in children:
+        for child in (*children, dispatcher):
             stack.callback(child.stop)
         stack.callback(_ignore_further_signals)
+        if workspace.settings.dispatch.broker:  # first, since an activation may be running
+            children.insert(0, dispatcher)
         for child in children:
             child.start()
         _wait_for_port(console, settings.host, settings.console_port)
         announce(addresses)
-        _supervise(workspace, children, runner)
+        _supervise(workspace, children, runner, dispatcher)
 
 
 def _prefect(workspace: Workspace) -> tuple[list[Child], dict[str, str]]:
@@ -81,11 +87,14 @@ def _wait_for_port(child: Child, host: str, port: int) -> None:
         time.sleep(0.2)
 
 
-def _supervise(workspace: Workspace, children: Sequence[Child], runner: Child) -> None:
-    deaths, started_s = dict.fromkeys(children, 0), dict.fromkeys(children, time.monotonic())
+def _supervise(workspace: Workspace, children: Sequence[Child], runner: Child, dispatcher: Child) -> None:
+    every = list(dict.fromkeys([*children, dispatcher]))
+    deaths, started_s = dict.fromkeys(every, 0), dict.fromkeys(every, time.monotonic())
     edited_ns = 0
     while True:
-        for child in children:
+        for child in every:
+            if child is dispatcher and not workspace.settings.dispatch.broker:
+                continue
             lived_s = time.monotonic() - started_s[child]
             if child.running or lived_s < min(2 ** deaths[child], _LONGEST_PAUSE_S):
                 continue
@@ -107,7 +116,16 @@ def _supervise(workspace: Workspace, children: Sequence[Child], runner: Child) -
                 if plans(workspace) != plans(before):
                     logger.warning("The schedules have changed, and are being registered again.")
                     runner.start()
+                if _connection(workspace) != _connection(before):
+                    logger.warning("The broker has changed.")
+                    dispatcher.stop()
+                    if workspace.settings.dispatch.broker:
+                        dispatcher.start()
         time.sleep(0.5)
+
+
+def _connection(workspace: Workspace) -> tuple[str | None, str | None]:
+    return workspace.settings.dispatch.broker, workspace.settings.dispatch.ca_file
 
 
 def _ignore_further_signals() -> None:

@@ -18,6 +18,7 @@ from vbflex.pipeline.bidding.run_inputs import fresh_snapshot
 from vbflex.pipeline.book.position import count_surprises
 from vbflex.pipeline.book.sending import submit
 from vbflex.pipeline.intake.inbox import take_in
+from vbflex.pipeline.operations.dispatching import dispatcher_status
 from vbflex.pipeline.operations.health import input_ages
 from vbflex.pipeline.operations.recovery import overdue_deadlines, record_missed_gates, report_unset_prices
 from vbflex.pipeline.workspace.alerts import notify, report, report_all, report_outside_database
@@ -38,7 +39,9 @@ _REDONE_BY_CATCH_UP = ("day-ahead", "intraday", "submit")
 class Watch:
     def __init__(self, workspace: Workspace, started_at: datetime) -> None:
         self._workspace = workspace  # as last read without fault
-        self._asked_at = self._saw_runs_at = self._fresh_at = self._worked_at = started_at
+        self._asked_at = self._saw_runs_at = self._fresh_at = self._worked_at = self._dispatched_at = (
+            started_at
+        )
         self._checked_snapshot: str | None = None
         self._run_failed = self._said_blind = self._position_moved = False
         self._surprises = 0
@@ -50,6 +53,7 @@ class Watch:
             lambda workspace, _: self._send_what_is_due(workspace, clock),
             lambda workspace, _: take_in(workspace, clock),
             self._look_at_inputs,
+            self._look_at_dispatcher,
             self._look_at_runs,
             self._look_at_gates,
             notify,
@@ -93,6 +97,16 @@ class Watch:
         report_all(
             workspace, "stale_observations", {} if workspace.settings.simulation.enabled else stale, now
         )
+
+    def _look_at_dispatcher(self, workspace: Workspace, now: datetime) -> None:
+        with workspace.database.reading() as session:
+            status = dispatcher_status(session, workspace, now)
+        if not status.problems():
+            self._dispatched_at = now
+        # It may be starting, or connecting again.
+        waits = status.mode in ("not_running", "cut_off") and now - self._dispatched_at < _BLIND_FOR
+        if not waits:
+            report_all(workspace, "dispatcher", status.problems(), now)
 
     def _look_at_runs(self, workspace: Workspace, now: datetime) -> None:
         """Runs that fail with the same words share an alert, until their work has been done."""

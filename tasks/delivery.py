@@ -8,6 +8,7 @@ from prefect.artifacts import create_image_artifact
 from prefect.cache_policies import NO_CACHE
 
 from vbflex.pipeline.bidding import drift
+from vbflex.pipeline.book.response import metered_minutes
 from vbflex.pipeline.operations import timetable
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.deliveries import stored_minutes
@@ -20,11 +21,14 @@ from vbflex.times import PERIOD, local_text
 def simulate_controller(workspace: Workspace, now: datetime) -> list[Delivery]:
     deliveries = timetable.deliver(workspace, now)
     for done in deliveries:
-        verdict = "delivered" if done.delivered else "NOT delivered"
+        if done.gap_min:
+            get_run_logger().warning("%s: %d minutes have no meter readings.", done.bid_id, done.gap_min)
+            continue
         get_run_logger().info(
-            "%s: %s, largest error %.1f kW, RMS %.1f kW.",
+            "%s: %s, %s, largest error %.1f kW, RMS %.1f kW.",
             done.bid_id,
-            verdict,
+            "metered" if done.metered else "simulated",
+            "delivered" if done.delivered else "NOT delivered",
             done.max_abs_error_kw,
             done.rmse_kw,
         )
@@ -42,10 +46,13 @@ def publish_chart(workspace: Workspace, deliveries: list[Delivery]) -> None:
 
     first, end = deliveries[0].start, max(delivery.end for delivery in deliveries)
     with workspace.database.reading() as session:
-        minutes = stored_minutes(session, first - 2 * PERIOD, end)
+        metered = all(delivery.metered for delivery in deliveries)
+        minutes = (metered_minutes if metered else stored_minutes)(session, first - 2 * PERIOD, end)
+    if not minutes:
+        return
     image = base64.b64encode(as_png(tracking_chart(minutes))).decode()
     create_image_artifact(
         f"data:image/png;base64,{image}",
         key="delivery",
-        description=f"Simulated delivery from {local_text(first)}",
+        description=f"{'Metered' if metered else 'Simulated'} delivery from {local_text(first)}",
     )

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 from vbflex.errors import InputError, VbflexError
 
 if TYPE_CHECKING:
-    from vbflex.api import predict, read_fleet, read_weather
+    from vbflex.api import Controller, predict, read_fleet, read_weather
 
-__all__ = ["InputError", "VbflexError", "predict", "read_fleet", "read_weather"]
+__all__ = ["Controller", "InputError", "VbflexError", "predict", "read_fleet", "read_weather"]
 
 
 def __getattr__(name: str) -> Any:

@@ -124,6 +124,7 @@ def test_imports_run_down_the_layers_and_only_the_top_ones_import_prefect():
     layers = [
         "cli console",
         "deployments",
+        "dispatch",
         "flows",
         "tasks",
         "reports",

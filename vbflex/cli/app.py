@@ -15,6 +15,7 @@ from vbflex.cli import (
     console,
     deliveries,
     demo,
+    dispatch,
     fleet,
     imports,
     ledger,
@@ -60,6 +61,9 @@ prices = typer.Typer(help="Market prices.", no_args_is_help=True)
 prices.command("import")(imports.import_prices)
 activations = typer.Typer(help="The history of aFRR calls.", no_args_is_help=True)
 activations.command("import")(imports.import_activations)
+meters = typer.Typer(help="Meter readings, from your own dispatch system.", no_args_is_help=True)
+meters.command("import")(imports.import_meters)
+fleet.app.command()(dispatch.emulate)
 fleet.app.command("import")(imports.import_fleet)
 fleet.app.command("register")(imports.register_fleet)
 weather.app.command("import")(imports.import_weather)
@@ -70,6 +74,8 @@ app.add_typer(results.app, name="results")
 app.add_typer(prices, name="prices")
 app.add_typer(activations, name="activations")
 app.add_typer(deliveries.app, name="deliveries")
+app.add_typer(meters, name="meters")
+app.add_typer(dispatch.app, name="dispatch")
 app.add_typer(users.app, name="users")
 
 

@@ -7,12 +7,20 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from vbflex.cli.options import check_fleet_destination
+from vbflex.cli.options import (
+    NowOption,
+    WorkspaceOption,
+    check_fleet_destination,
+    current_time,
+    open_workspace,
+)
 from vbflex.cli.output import JsonFlag, note, print_json, print_table, progress
 from vbflex.errors import InputError
 
 if TYPE_CHECKING:
     from vbflex.fleet.calibration.fitting import Calibration
+    from vbflex.fleet.calibration.weather import SiteWeathers
+    from vbflex.tables import Upload
 
 _STATUSES = ("fitted", "partial", "unfitted")
 _MEDIANS = {
@@ -25,14 +33,15 @@ _MEDIANS = {
 
 
 def calibrate(
-    telemetry: Annotated[
-        Path,
-        typer.Argument(
-            metavar="TELEMETRY",
-            help="A table of time, device_id, temperature_c, is_on or power_kw, ambient_c and ghi_w_m2.",
-        ),
-    ],
     fleet: Annotated[Path, typer.Option(metavar="FILE", help="Each device's kind, rated power and volume.")],
+    telemetry: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="[TELEMETRY]",
+            help="A table of time, device_id, temperature_c, is_on or power_kw, ambient_c and ghi_w_m2. "
+            "Default: what the workspace's dispatcher has stored.",
+        ),
+    ] = None,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Default: NAME-fitted.csv beside the fleet file.")
     ] = None,
@@ -42,6 +51,8 @@ def calibrate(
             metavar="FILE", help="Observed temp_air_c and ghi_w_m2, for where the telemetry has none."
         ),
     ] = None,
+    now: NowOption = None,
+    workspace: WorkspaceOption = None,
     json: JsonFlag = False,
 ) -> None:
     """Fit each device's model to its telemetry, and write a fitted fleet file with an HTML report beside it."""
@@ -52,10 +63,11 @@ def calibrate(
 
     out = out or fleet.parent / f"{fleet.stem}-fitted.csv"
     report = out.parent / f"{out.stem}.html"
-    _check_destinations(out, report, [telemetry, fleet, *filter(None, [weather])])
-    observed = read_observations(weather) if weather else None
+    _check_destinations(out, report, [fleet, *filter(None, [telemetry, weather])])
+    source, recorded = (telemetry, None) if telemetry else _recorded(workspace, fleet, now)
+    observed = read_observations(weather) if weather else recorded
     with progress("Fitting") as advance:
-        calibration = fitting.calibrate(telemetry, fleet, advance, observed)
+        calibration = fitting.calibrate(source, fleet, advance, observed)
     page = calibration_report(calibration)
     write_atomically(out, calibration.csv())
     write_atomically(report, page)
@@ -94,6 +106,21 @@ def calibrate(
     print(f"Wrote {out}, and the report {report}.")
     for warning in calibration.warnings:
         note(f"Warning: {warning}")
+
+
+def _recorded(folder: Path | None, fleet: Path, now: str | None) -> tuple["Upload", "SiteWeathers"]:
+    from vbflex.fleet.checks import check_devices
+    from vbflex.fleet.reading import read_fleet_table
+    from vbflex.pipeline.intake.recorded import recorded_telemetry, recorded_weather
+
+    try:
+        workspace = open_workspace(folder)
+    except InputError as error:
+        raise InputError(
+            f"No telemetry file is named, so a workspace must have the readings. {error}"
+        ) from None
+    at, ids = current_time(now, workspace), read_fleet_table(fleet, check_devices).frame["device_id"].tolist()
+    return recorded_telemetry(workspace, ids, at), recorded_weather(workspace, at)
 
 
 def _check_destinations(out: Path, report: Path, inputs: Sequence[Path]) -> None:

@@ -16,7 +16,7 @@ app = typer.Typer(help="See how activations were followed.", no_args_is_help=Tru
 
 @app.command("list")
 def list_deliveries(day: DayOption = None, workspace: WorkspaceOption = None, json: JsonFlag = False) -> None:
-    """List deliveries, with the simulated controller's tracking error."""
+    """List deliveries, with their tracking error: metered where there are readings, and otherwise simulated."""
     from vbflex.store.deliveries import select_deliveries
 
     with open_workspace(workspace).database.reading() as session:

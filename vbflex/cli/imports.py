@@ -88,6 +88,19 @@ def import_activations(file: File, workspace: WorkspaceOption = None, json: Json
     )
 
 
+def import_meters(
+    file: File, now: NowOption = None, workspace: WorkspaceOption = None, json: JsonFlag = False
+) -> None:
+    """Store the fleet's metered consumption, and judge and settle its deliveries on that."""
+    from vbflex.pipeline.delivery.metered import import_and_settle
+
+    opened = open_workspace(workspace)
+    imported = import_and_settle(opened, file, current_time(now, opened))
+    _report(
+        f"Stored {imported.rows:,} minutes of readings.", {"rows": imported.rows}, imported.warnings, json
+    )
+
+
 def _report(line: str, facts: dict[str, object], warnings: Sequence[str], json: bool) -> None:
     if json:
         print_json(facts | {"warnings": warnings})

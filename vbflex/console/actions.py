@@ -36,7 +36,7 @@ def decide(
     back: Text = "/bids",
 ) -> Response:
     seen = {name: int(version) for name, version in (entry.split("@") for entry in bid)}
-    with _refusals_told(visit):
+    with refusals_told(visit):
         if not seen:
             raise InputError("No bid was selected. Tick the bids first.")
         bids = review.decide(visit.workspace, seen, Status(decision), visit.act(reason))
@@ -58,7 +58,7 @@ def edit(
     divisible: Annotated[bool | None, Form()] = None,
     reason: Text = "",
 ) -> Response:
-    with _refusals_told(visit):
+    with refusals_told(visit):
         terms = _amount(price, "price"), _amount(volume_mw, "volume")
         act = visit.act(reason)
         bid = review.edit(
@@ -75,7 +75,7 @@ def edit(
 
 @router.post("/bids/{name}/send")
 def send(visit: Visiting, name: str, version: Version, reason: Text = "") -> Response:
-    with _refusals_told(visit):
+    with refusals_told(visit):
         bid = review.send_now(visit.workspace, name, version, visit.act(reason))
         visit.tell(Notice("done", "Sent: the bid is in the outbox."))
         _warn(visit, [bid])
@@ -84,14 +84,14 @@ def send(visit: Visiting, name: str, version: Version, reason: Text = "") -> Res
 
 @router.post("/bids/{name}/withdraw")
 def withdraw(visit: Visiting, name: str, version: Version, reason: Text = "") -> Response:
-    with _refusals_told(visit):
+    with refusals_told(visit):
         review.withdraw(visit.workspace, name, version, visit.act(reason))
         visit.tell(Notice("done", "Withdrawn: its cancellation is in the outbox."))
     return go_to(f"/bids/{name}")
 
 
 @contextmanager
-def _refusals_told(visit: Visit) -> Iterator[None]:
+def refusals_told(visit: Visit) -> Iterator[None]:
     try:
         yield
     except VbflexError as error:

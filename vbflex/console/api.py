@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Annotated, Any, Literal, TypeVar
 
-from anyio import to_thread
+from anyio import CapacityLimiter, to_thread
 from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
 from fastapi.security import HTTPBearer
 from sqlmodel import col, or_, select
@@ -25,8 +25,11 @@ from vbflex.pipeline.book.records import (
     ledger_record,
     programme_record,
 )
+from vbflex.pipeline.book.response import metered_minutes
 from vbflex.pipeline.book.results import ResultsReport, import_results
+from vbflex.pipeline.delivery.metered import import_and_settle
 from vbflex.pipeline.intake.imports import Imported, import_observations, import_snapshot
+from vbflex.pipeline.operations.dispatching import dispatcher_status, resume_fleet, stop_fleet
 from vbflex.store.bids import audit_trail, find_bid, select_bids
 from vbflex.store.deliveries import select_deliveries, select_ledger, stored_minutes
 from vbflex.store.overview import bids_after
@@ -88,8 +91,39 @@ async def post_observations(request: Request, visit: Visiting) -> Imported:
 async def post_results(request: Request, visit: Visiting) -> ResultsReport:
     """Record awards, activations and refusals. Ids that were never bid here come back in `unknown`."""
     return await _imported(
-        request, visit, lambda file: import_results(visit.workspace, file, visit.console.now, visit.actor)
+        request,
+        visit,
+        lambda file: import_results(visit.workspace, file, visit.console.now, visit.actor),
+        visit.console.answering,
     )
+
+
+@router.post("/meters", openapi_extra=_FILE_BODY)
+async def post_meters(request: Request, visit: Visiting) -> Imported:
+    """Store the fleet's metered consumption, and judge and settle its deliveries on that."""
+    return await _imported(request, visit, lambda file: import_and_settle(visit.workspace, file, visit.now))
+
+
+@router.get("/dispatcher", response_model=schemas.Dispatcher)
+def show_dispatcher(visit: Visiting) -> object:
+    """What the dispatcher is doing, as of its last report."""
+    with visit.workspace.database.reading() as session:
+        status = dispatcher_status(session, visit.workspace, visit.now)
+    return status.model_dump() | {"problems": list(status.problems().values())}
+
+
+@router.post("/dispatcher/stop", response_model=schemas.Dispatcher)
+def stop_dispatcher(visit: Visiting, asked: schemas.Reason | None = None) -> object:
+    """Give every device back to its thermostat, and command none until it is resumed."""
+    stop_fleet(visit.workspace, visit.act(asked.reason if asked else ""))
+    return show_dispatcher(visit)
+
+
+@router.post("/dispatcher/resume", response_model=schemas.Dispatcher)
+def resume_dispatcher(visit: Visiting) -> object:
+    """End a stop."""
+    resume_fleet(visit.workspace, visit.act(""))
+    return show_dispatcher(visit)
 
 
 @router.get("/bids", response_model=schemas.BidPage)
@@ -169,7 +203,7 @@ def export_day(
 def list_deliveries(
     visit: Visiting, day: Day | None = None, after: Name | None = None, limit: Limit = 100
 ) -> object:
-    """Simulated deliveries, in the order of start and bid id."""
+    """Deliveries, metered or simulated, in the order of start and bid id."""
     query = select_deliveries(day).limit(limit + 1)
     with visit.workspace.database.reading() as session:
         if after:
@@ -182,12 +216,14 @@ def list_deliveries(
 
 @router.get("/deliveries/{name}", response_model=schemas.DeliveryDetails)
 def read_delivery(visit: Visiting, name: str) -> object:
-    """One bid's simulated delivery, with the whole fleet's minutes during it."""
+    """One bid's delivery, with the whole fleet's minutes during it."""
     with visit.workspace.database.reading() as session:
         bid = find_bid(session, name)
         if (delivery := session.get(Delivery, bid.id)) is None:
             raise HTTPException(404, f"Bid {bid.id} has no delivery.")
-        minutes = stored_minutes(session, delivery.start, delivery.end)
+        minutes = (metered_minutes if delivery.metered else stored_minutes)(
+            session, delivery.start, delivery.end
+        )
     return delivery_record(delivery, bid) | {"minutes": minutes}
 
 
@@ -224,7 +260,9 @@ def download_ledger(
     return download({f"ledger.{format}": export_ledger(entries, format, visit.now)})
 
 
-async def _imported(request: Request, visit: Visit, store: Callable[[Upload], Stored]) -> Stored:
+async def _imported(
+    request: Request, visit: Visit, store: Callable[[Upload], Stored], queue: CapacityLimiter | None = None
+) -> Stored:
     """The file is the body itself, or a form's field `file`."""
     if request.headers.get("content-type", "").lower().startswith("multipart/form-data"):
         async with request.form(max_files=1, max_fields=10) as form:
@@ -233,7 +271,7 @@ async def _imported(request: Request, visit: Visit, store: Callable[[Upload], St
             upload = Upload(file_name(file.filename), await file.read())
     else:
         upload = Upload("upload", await request.body())
-    return await to_thread.run_sync(store, upload, limiter=visit.console.importing)
+    return await to_thread.run_sync(store, upload, limiter=queue or visit.console.importing)
 
 
 def _page(records: list[dict[str, Any]], limit: int, identity: str) -> dict[str, Any]:

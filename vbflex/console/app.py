@@ -6,7 +6,7 @@ from fastapi import APIRouter, FastAPI
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 
-from vbflex.console import actions, api, assets, bid, bids, deliveries, fleet, login, today, uploads
+from vbflex.console import actions, api, assets, bid, bids, deliveries, fleet, login, stopping, today, uploads
 from vbflex.console.failures import answer_error
 from vbflex.console.guard import Guard
 from vbflex.console.state import Console
@@ -25,7 +25,8 @@ def create_app(console: Console, host: str) -> FastAPI:
         redirect_slashes=False,
     )
     pages: list[APIRouter] = [
-        page.router for page in (assets, login, today, bids, bid, actions, deliveries, fleet, uploads)
+        page.router
+        for page in (assets, login, today, bids, bid, actions, deliveries, fleet, stopping, uploads)
     ]
     for router in pages:
         app.include_router(router, include_in_schema=False)

@@ -6,6 +6,7 @@ from typing import Any
 
 from vbflex.console import words
 from vbflex.engine.search import SupplyPoint
+from vbflex.pipeline.book.response import MeteredMinute
 from vbflex.store.overview import DayTotals
 from vbflex.store.tables import Bid, Delivery, Minute
 from vbflex.times import MINUTE
@@ -73,7 +74,7 @@ def supply_chart(curve: Sequence[SupplyPoint], bid: Bid) -> Figure:
     return {"data": data, "layout": layout}
 
 
-def tracking_chart(minutes: Sequence[Minute], delivery: Delivery) -> Figure:
+def tracking_chart(minutes: Sequence[Minute | MeteredMinute], delivery: Delivery) -> Figure:
     """Each minute is a step. The limits are usually far wider than the request, so they do not set the scale."""
     origin = minutes[0].time
     by_number = {(minute.time - origin) // MINUTE: minute for minute in minutes}
@@ -101,7 +102,18 @@ def tracking_chart(minutes: Sequence[Minute], delivery: Delivery) -> Figure:
     first, end = ((instant - origin) / MINUTE for instant in (delivery.start, delivery.end))
     data = [
         *_band(x, steps("lower_limit_kw"), steps("upper_limit_kw"), "Within the limits", "@band"),
-        line("Response", "deviation_kw", "@accent", hoverinfo="text", hovertext=texts),
+        *(
+            [line("Simulated", "simulated_deviation_kw", "@muted", look={"dash": "2px,2px"})]
+            if delivery.metered
+            else []
+        ),
+        line(
+            "Metered" if delivery.metered else "Response",
+            "deviation_kw",
+            "@accent",
+            hoverinfo="text",
+            hovertext=texts,
+        ),
         line("Request", "request_kw", "@attention", look={"dash": "4px,4px", "width": 2.4}),
         line("Error", "error_kw", "@accent", yaxis="y2", showlegend=False),
     ]
@@ -187,9 +199,12 @@ def _band(
     ]
 
 
-def _minute_text(minute: Minute) -> str:
+def _minute_text(minute: Minute | MeteredMinute) -> str:
     request = "none" if minute.request_kw is None else f"{words.number(minute.request_kw)} kW"
+    response = "not read" if minute.deviation_kw is None else f"{words.number(minute.deviation_kw)} kW"
+    text = f"{words.clock(minute.time)}<br>response {response}<br>request {request}"
+    if minute.lower_limit_kw is None or minute.upper_limit_kw is None:
+        return text
     return (
-        f"{words.clock(minute.time)}<br>response {words.number(minute.deviation_kw)} kW<br>request {request}<br>"
-        f"limits {words.number(minute.lower_limit_kw)} to {words.number(minute.upper_limit_kw)} kW"
+        f"{text}<br>limits {words.number(minute.lower_limit_kw)} to {words.number(minute.upper_limit_kw)} kW"
     )

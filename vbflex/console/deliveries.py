@@ -1,14 +1,18 @@
 """The Deliveries page: one activation minute by minute, its day, and the weeks before."""
 
+from collections.abc import Sequence
+
 from fastapi import APIRouter, Response
+from sqlmodel import Session
 
 from vbflex.console.charts import history_chart, tracking_chart
 from vbflex.console.rendering import render
 from vbflex.console.state import Day, Name, Visiting
 from vbflex.markets.calendar import local_day
+from vbflex.pipeline.book.response import MeteredMinute, metered_minutes
 from vbflex.store.deliveries import select_deliveries, stored_minutes
 from vbflex.store.overview import cash_by_kind, daily_totals, nearest_day
-from vbflex.store.tables import Delivery
+from vbflex.store.tables import Delivery, Minute
 from vbflex.times import MINUTE, PERIOD
 
 router = APIRouter()
@@ -26,9 +30,9 @@ def deliveries_page(visit: Visiting, day: Day | None = None, bid: Name | None = 
         shown = local_day(asked.start) if asked else day or nearest_day(session, Delivery, today)
         rows = session.exec(select_deliveries(shown)).all()[::-1]
         chosen, its_bid = next((row for row in rows if row[0] is asked), rows[0] if rows else (None, None))
-        minutes = stored_minutes(session, chosen.start - PERIOD, chosen.end + _AFTERMATH) if chosen else []
+        minutes = _minutes_around(session, chosen) if chosen else []
         history, cash = daily_totals(session, shown, HISTORY_DAYS, risk), cash_by_kind(session, shown)
-    rebound = [m.deviation_kw for m in minutes if chosen and m.time >= chosen.end and m.request_kw is None]
+    after = [m.deviation_kw for m in minutes if chosen and m.time >= chosen.end and m.request_kw is None]
     active = [totals for totals in history if totals.activations or totals.cash_eur]
     return render(
         visit,
@@ -39,7 +43,7 @@ def deliveries_page(visit: Visiting, day: Day | None = None, bid: Name | None = 
         chosen=chosen,
         its_bid=its_bid,
         minutes=minutes,
-        rebound=rebound,
+        rebound=[kw for kw in after if kw is not None],
         tracking=tracking_chart(minutes, chosen) if chosen and minutes else None,
         totals=history[-1],
         cash=cash,
@@ -47,3 +51,12 @@ def deliveries_page(visit: Visiting, day: Day | None = None, bid: Name | None = 
         active=active,
         history=history_chart(history) if active else None,
     )
+
+
+def _minutes_around(session: Session, delivery: Delivery) -> Sequence[Minute | MeteredMinute]:
+    first, end = delivery.start - PERIOD, delivery.end + _AFTERMATH
+    if not delivery.metered:
+        return stored_minutes(session, first, end)
+    minutes = metered_minutes(session, first, end)
+    shown = [m.time for m in minutes if m.deviation_kw is not None or delivery.start <= m.time < delivery.end]
+    return [minute for minute in minutes if shown[0] <= minute.time <= shown[-1]]

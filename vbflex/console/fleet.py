@@ -13,6 +13,7 @@ from vbflex.console.state import Visiting
 from vbflex.fleet.kinds import KINDS
 from vbflex.fleet.snapshot import Fleet
 from vbflex.markets.calendar import local_day
+from vbflex.pipeline.operations.dispatching import dispatcher_status
 from vbflex.pipeline.operations.health import input_ages
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.arrays import latest_snapshot, load_fleet
@@ -74,8 +75,18 @@ def fleet_page(visit: Visiting) -> Response:
     with _LOADING, visit.workspace.database.reading() as session:
         snapshot, inputs = latest_snapshot(session), input_ages(session, visit.workspace, visit.now)
         kinds = _summary(visit.workspace, snapshot.id) if snapshot else []
+    with visit.workspace.database.reading() as session:
+        dispatcher = dispatcher_status(session, visit.workspace, visit.now)
     charts = {kind.kind: band_chart(kind.histogram) for kind in kinds if kind.measured}
-    return render(visit, "fleet.html", snapshot=snapshot, kinds=kinds, charts=charts, inputs=inputs)
+    return render(
+        visit,
+        "fleet.html",
+        snapshot=snapshot,
+        kinds=kinds,
+        charts=charts,
+        inputs=inputs,
+        dispatcher=dispatcher,
+    )
 
 
 @lru_cache(maxsize=4)

@@ -19,7 +19,7 @@ from vbflex.errors import VbflexError
 from vbflex.pipeline.workspace.accounts import caller_of_login, caller_of_token
 
 _OPEN = ("/login", "/login/first")
-_UPLOADS = ("/uploads/", "/api/v1/snapshots", "/api/v1/observations", "/api/v1/results")
+_UPLOADS = ("/uploads/", "/api/v1/snapshots", "/api/v1/observations", "/api/v1/results", "/api/v1/meters")
 _READING = ("GET", "HEAD")
 _STRANGER_BYTES, _FORM_BYTES = 16_000, 1_000_000
 

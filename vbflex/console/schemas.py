@@ -8,6 +8,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 from vbflex.console.state import Name
 from vbflex.markets.terms import Direction, Product, Status
 from vbflex.pipeline.book.review import MAX_REASON_LENGTH
+from vbflex.pipeline.operations.dispatching import DispatcherStatus
 from vbflex.tables import Problem
 from vbflex.times import MADRID
 
@@ -34,9 +35,12 @@ class Decision(Request):
     reason: str = Field("", max_length=MAX_REASON_LENGTH)
 
 
-class Action(Request):
-    version: Version = None
+class Reason(Request):
     reason: str = Field("", max_length=MAX_REASON_LENGTH)
+
+
+class Action(Reason):
+    version: Version = None
 
 
 class Edit(Action):
@@ -107,8 +111,15 @@ class ChangedBids(BaseModel):
     warnings: list[str] = Field(description="Such as a price that loses money.")
 
 
+class SimulatedDelivery(BaseModel):
+    energy_kwh: float
+    max_abs_error_kw: float
+    rmse_kw: float
+    delivered: bool
+
+
 class Delivery(BaseModel):
-    """How the simulated controller followed an activation. It is not a meter reading."""
+    """How an activation was followed. Only a metered one has nulls, for what its readings do not show."""
 
     bid_id: str
     market: str
@@ -116,25 +127,29 @@ class Delivery(BaseModel):
     start: Instant
     end: Instant
     requested_kw: float
-    max_abs_error_kw: float
-    rmse_kw: float
+    max_abs_error_kw: float | None
+    rmse_kw: float | None
     requested_kwh: float
-    energy_kwh: float
-    switches: int
-    comfort_excursion_c: float
-    delivered: bool
+    energy_kwh: float | None
+    switches: int | None
+    comfort_excursion_c: float | None
+    delivered: bool | None
+    metered: bool = Field(description="False if it is a simulation of the controller.")
+    gap_min: int = Field(description="The called minutes that have no readings.")
+    simulated: SimulatedDelivery | None = Field(description="Beside a metered one.")
 
 
 class Minute(BaseModel):
-    """Powers other than the baseline are consumption minus baseline, so up is negative."""
+    """Powers other than the baseline are consumption minus baseline, so up is negative. The limits are simulated."""
 
     time: Instant
-    baseline_kw: float
+    baseline_kw: float | None
     request_kw: float | None
-    deviation_kw: float
+    deviation_kw: float | None = Field(description="Null in a gap in the readings.")
     error_kw: float | None
-    lower_limit_kw: float
-    upper_limit_kw: float
+    lower_limit_kw: float | None
+    upper_limit_kw: float | None
+    simulated_deviation_kw: float | None = Field(None, description="Beside a metered one.")
 
 
 class DeliveryDetails(Delivery):
@@ -179,7 +194,11 @@ class LedgerEntry(BaseModel):
     kind: str = Field(description="capacity, energy, imbalance, penalty or trade.")
     energy_mwh: float = Field(description="Positive for up.")
     cash_eur: float = Field(description="Positive if it is received.")
-    provisional: bool = Field(description="Its rebound or a price is still to come.")
+    provisional: bool = Field(description="Its rebound, a price or a meter reading is still to come.")
+    basis: str | None = Field(
+        description="Of an imbalance or its penalty: simulated, metered, or gap if only in part."
+    )
+    simulated_cash_eur: float | None = Field(description="Beside a metered one.")
     synthetic: bool = Field(description="It rests on a made-up or assumed price.")
     corrections: list[Correction]
 
@@ -197,6 +216,12 @@ class Snapshot(BaseModel):
     available_devices: int
     rated_power_kw: float
     warnings: list[str]
+
+
+class Dispatcher(DispatcherStatus):
+    reported_at: Instant | None = None
+    stopped_at: Instant | None = None
+    problems_found: list[str] = Field(alias="problems", description="Empty when all is well.")
 
 
 class Failure(BaseModel):

@@ -45,6 +45,7 @@ class Console:
         self.notices: dict[str, list[Notice]] = {}
         # Slow or large work queues here, so that it never takes the threads that pages need.
         self.hashing, self.explaining, self.importing = (CapacityLimiter(n) for n in (2, 1, 1))
+        self.answering = CapacityLimiter(1)  # an activation must not wait for a large snapshot
 
     def now(self) -> datetime:
         return datetime.now(UTC) + self.clock_offset

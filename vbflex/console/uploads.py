@@ -11,6 +11,7 @@ from vbflex.console.rendering import go_to
 from vbflex.console.state import Notice, Visit, Visiting
 from vbflex.errors import VbflexError
 from vbflex.pipeline.book.results import import_results
+from vbflex.pipeline.delivery.metered import import_and_settle
 from vbflex.pipeline.intake.imports import import_observations, import_snapshot
 from vbflex.tables import TableError, Upload
 from vbflex.tables.problems import counted, listed, shown
@@ -36,6 +37,11 @@ def _observations(visit: Visit, upload: Upload) -> Outcome:
     return counted(imported.rows, "observation"), list(imported.warnings)
 
 
+def _meters(visit: Visit, upload: Upload) -> Outcome:
+    imported = import_and_settle(visit.workspace, upload, visit.now)
+    return f"{counted(imported.rows, 'minute')} of meter readings", list(imported.warnings)
+
+
 def _results(visit: Visit, upload: Upload) -> Outcome:
     report = import_results(visit.workspace, upload, visit.console.now, visit.actor)
     unknown = listed(map(shown, report.unknown), len(report.unknown))
@@ -50,6 +56,7 @@ def _results(visit: Visit, upload: Upload) -> Outcome:
 _IMPORTERS: dict[str, tuple[Callable[[Visit, Upload], Outcome], str]] = {
     "snapshot": (_snapshot, "/fleet"),
     "observations": (_observations, "/fleet"),
+    "meters": (_meters, "/deliveries"),
     "results": (_results, "/bids"),
 }
 
@@ -57,13 +64,14 @@ _IMPORTERS: dict[str, tuple[Callable[[Visit, Upload], Outcome], str]] = {
 @router.post("/uploads/{kind}")
 async def upload(
     visit: Visiting,
-    kind: Literal["snapshot", "observations", "results"],
+    kind: Literal["snapshot", "observations", "meters", "results"],
     file: Annotated[UploadFile, File()],
 ) -> Response:
     (importer, page), name = _IMPORTERS[kind], file_name(file.filename)
     try:
         stored, warnings = await to_thread.run_sync(
-            lambda: importer(visit, Upload(name, file.file.read())), limiter=visit.console.importing
+            lambda: importer(visit, Upload(name, file.file.read())),
+            limiter=visit.console.answering if kind == "results" else visit.console.importing,
         )
     except TableError as error:
         some = f" These are the first {len(error.problems)}." if error.total > len(error.problems) else ""

@@ -53,8 +53,8 @@ def duration(span: timedelta) -> str:
     return f"{hours} h {minutes:02} min" if hours else f"{minutes} min"
 
 
-def number(value: float, decimals: int = 0) -> str:
-    return f"{value:z,.{decimals}f}".replace("-", "−")
+def number(value: float | None, decimals: int = 0) -> str:
+    return "–" if value is None else f"{value:z,.{decimals}f}".replace("-", "−")
 
 
 def shortfall(kw: float) -> str:

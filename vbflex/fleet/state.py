@@ -5,6 +5,10 @@ from datetime import UTC, datetime
 import numpy as np
 from numpy.typing import NDArray
 
+from vbflex.engine.devices import Devices
+from vbflex.engine.layout import INDOORS
+from vbflex.engine.models import MODELS
+from vbflex.engine.models.tank import TANK
 from vbflex.fleet.checks import Mask, named
 from vbflex.fleet.snapshot import STATE, Fleet
 from vbflex.tables import Problem, Table, TableError
@@ -88,6 +92,15 @@ def set_aside_outliers(table: Table) -> None:
     _forget_state(table, far)
 
 
+def implausible(devices: Devices, temperature_c: Floats) -> Mask:
+    """The readings that cannot be those of a working device."""
+    drifts_c = np.array([DRIFT_C[kind] for kind in ("water_heater", "fridge", "heat_pump")])
+    below, above = drifts_c[np.where(devices.ambient == INDOORS, devices.cools, 2)].T
+    is_tank = devices.model == MODELS.index(TANK)
+    low, high = _range_c(devices.setpoint_c, devices.setpoint_c, devices.half_band_c, below, above, is_tank)
+    return np.asarray((temperature_c < low) | (temperature_c > high))
+
+
 def _plausible_range(table: Table) -> tuple[Floats, Floats]:
     """The lowest and highest temperature of each device, in whichever season allows more."""
     fleet = Fleet.of(table.frame)
@@ -95,10 +108,18 @@ def _plausible_range(table: Table) -> tuple[Floats, Floats]:
     half_band = fleet.parameter("half_band_c", cooling_season=False)
     kinds = fleet.devices["kind"].cat
     below, above = np.array([DRIFT_C[kind] for kind in kinds.categories]).T[:, kinds.codes.to_numpy()]
+    return _range_c(
+        np.minimum(*setpoints), np.maximum(*setpoints), half_band, below, above, fleet.of_model("tank")
+    )
+
+
+def _range_c(
+    lowest_c: Floats, highest_c: Floats, half_band_c: Floats, below: Floats, above: Floats, is_tank: Mask
+) -> tuple[Floats, Floats]:
     # A bath fills the thermostat's layer of a stratified tank with water from the mains.
     return np.where(
-        fleet.of_model("tank"), _COLDEST_WATER_C, np.minimum(*setpoints) - half_band - below
-    ), np.maximum(*setpoints) + half_band + above
+        is_tank, _COLDEST_WATER_C, lowest_c - half_band_c - below
+    ), highest_c + half_band_c + above
 
 
 def _likely_cause(reading: Floats, low: Floats, high: Floats) -> str:

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from vbflex.flexibility.prediction import Curve
 from vbflex.markets.terms import Direction, Status
+from vbflex.pipeline.book.response import MeteredMinute
 from vbflex.store.tables import Bid, Minute
 from vbflex.times import MADRID, PERIOD
 
@@ -90,7 +91,7 @@ def plot_error(panel: Axes, x: Any, error_kw: Any) -> None:
     panel.set_ylabel("|Error|, kW")
 
 
-def tracking_chart(minutes: Sequence[Minute]) -> Figure:
+def tracking_chart(minutes: Sequence[Minute | MeteredMinute]) -> Figure:
     """Request, response, limits and error, minute by minute."""
     figure, (power, error) = panels(2, height=4.8, sharex=True, height_ratios=(3.2, 1))
     times = [minute.time for minute in minutes]

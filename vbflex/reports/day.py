@@ -34,11 +34,11 @@ def day_report(workspace: Workspace, day: date, first: datetime, end: datetime) 
     summary += [f"Weather: {run.weather_source}. The activation history is synthetic."] if run else []
     summary.append(f"Bids: {len(offered)} of {len(bids)} reached the minimum; {_by_direction(offered)}.")
     if deliveries:
-        worst_kw = max(delivery.max_abs_error_kw for delivery, _ in deliveries)
+        worst_kw = max(delivery.max_abs_error_kw or 0 for delivery, _ in deliveries)
         summary.append(
-            f"Deliveries: {sum(d.delivered for d, _ in deliveries)} of "
+            f"Deliveries: {sum(bool(d.delivered) for d, _ in deliveries)} of "
             f"{len(deliveries)} activations delivered, "
-            f"{sum(d.energy_kwh for d, _ in deliveries) / 1000:,.2f} MWh; the "
+            f"{sum(d.energy_kwh or 0 for d, _ in deliveries) / 1000:,.2f} MWh; the "
             f"largest tracking error was {worst_kw:,.1f} kW."
         )
     if ledger:

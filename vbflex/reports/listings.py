@@ -22,7 +22,8 @@ def bid_table(bids: Iterable[Bid]) -> Table:
     return Table(("id", "period", "direction", "guaranteed kW", "volume", "price €", "status"), rows)
 
 
-def delivery_table(deliveries: Iterable[tuple[Delivery, Bid]]) -> Table:
+def delivery_table(deliveries: Sequence[tuple[Delivery, Bid]]) -> Table:
+    beside = any(done.metered for done, _ in deliveries)
     rows = [
         (
             bid.id,
@@ -32,25 +33,15 @@ def delivery_table(deliveries: Iterable[tuple[Delivery, Bid]]) -> Table:
             done.max_abs_error_kw,
             done.rmse_kw,
             done.switches,
-            f"{done.comfort_excursion_c:.2f}",
-            done.delivered,
+            None if done.comfort_excursion_c is None else f"{done.comfort_excursion_c:.2f}",
+            f"unknown: a gap of {done.gap_min} min" if done.gap_min else done.delivered,
+            "metered" if done.metered else "simulated",
+            *([(done.simulated or {}).get("energy_kwh")] if beside else []),
         )
         for done, bid in deliveries
     ]
-    return Table(
-        (
-            "bid",
-            "start",
-            "requested kW",
-            "kWh",
-            "max error kW",
-            "RMS kW",
-            "switches",
-            "excursion °C",
-            "delivered",
-        ),
-        rows,
-    )
+    figures = ("requested kW", "kWh", "max error kW", "RMS kW", "switches", "excursion °C")
+    return Table(("bid", "start", *figures, "delivered", "basis", *["simulated kWh"] * beside), rows)
 
 
 def ledger_table(entries: Sequence[LedgerEntry]) -> Table:
@@ -78,7 +69,9 @@ def ledger_totals(entries: Sequence[LedgerEntry]) -> str:
     parts = ", ".join(f"{kind} {euros(e for e in entries if e.kind == kind)}" for kind in kinds)
     lines = [f"Net {euros(entries)}: {parts}."]
     if provisional := [entry for entry in entries if entry.provisional is not False]:
-        lines.append(f"Of that, {euros(provisional)} is provisional: a rebound or a price is still to come.")
+        lines.append(
+            f"Of that, {euros(provisional)} is provisional: a rebound, a price or a meter reading is still to come."
+        )
     if any(entry.synthetic for entry in entries):
         lines.append("Synthetic entries rest on made-up or assumed prices.")
     return "\n".join(lines)
@@ -86,6 +79,13 @@ def ledger_totals(entries: Sequence[LedgerEntry]) -> str:
 
 def _remarks(entry: LedgerEntry) -> list[str]:
     remarks = ["provisional"] * (entry.provisional is not False) + ["synthetic"] * entry.synthetic
+    if entry.basis in ("metered", "gap"):
+        beside = (
+            "" if entry.simulated_cash_eur is None else f" (simulated: {entry.simulated_cash_eur:z,.2f} €)"
+        )
+        remarks.append(
+            ("metered" if entry.basis == "metered" else "leaves out a gap in the readings") + beside
+        )
     return remarks + [
         f"was {last['cash_eur']:z,.2f} € before {last['reason']}" for last in entry.corrections[-1:]
     ]

@@ -26,7 +26,9 @@ def get_blob(session: Session, digest: str) -> bytes:
     return session.exec(select(Blob.content).where(Blob.digest == digest)).one()
 
 
-def save_snapshot(session: Session, fleet: Fleet, source: str, received_at: datetime) -> Snapshot:
+def save_snapshot(
+    session: Session, fleet: Fleet, source: str, received_at: datetime, silent_share: float = 0.0
+) -> Snapshot:
     """Store a fleet, unless it is there already. A fleet without `measured_at` is as old as its arrival."""
     measured, unseen = [*STATE, "is_available"], [c for c in fleet.devices.columns if c.startswith(UNSEEN)]
     parameters = put_blob(session, _packed(fleet.devices.drop(columns=measured + unseen)))
@@ -49,6 +51,7 @@ def save_snapshot(session: Session, fleet: Fleet, source: str, received_at: date
         warnings=list(fleet.warnings),
         parameters_digest=parameters,
         state_digest=state,
+        silent_share=silent_share,
     )
     session.add(snapshot)
     session.flush()
@@ -101,8 +104,12 @@ def save_registration(session: Session, fleet: Fleet, source: str, now: datetime
     return registration
 
 
+def latest_registration(session: Session) -> Registration | None:
+    return session.exec(select(Registration).order_by(col(Registration.id).desc()).limit(1)).first()
+
+
 def registered_fleet(session: Session) -> Fleet | None:
-    latest = session.exec(select(Registration).order_by(col(Registration.id).desc()).limit(1)).first()
+    latest = latest_registration(session)
     return (
         Fleet.of(_unpacked(session, latest.parameters_digest), synthetic=latest.synthetic) if latest else None
     )

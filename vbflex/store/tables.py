@@ -9,6 +9,8 @@ from sqlmodel import Field, SQLModel
 
 from vbflex.markets.terms import Direction, Product, Status
 
+LEAST_COVERAGE = 0.95  # a minute with less is a gap
+
 
 def _words(choices: type[StrEnum]) -> Any:
     """A text column that holds an enumeration's values, so that the database reads as the documents do."""
@@ -51,6 +53,7 @@ class Snapshot(SQLModel, table=True):
     warnings: list[str] = Field(sa_type=JSON)
     parameters_digest: str = Field(foreign_key="blob.digest", index=True)
     state_digest: str = Field(foreign_key="blob.digest", index=True)
+    silent_share: float = 0.0  # of the available devices, what the dispatcher could not count on
 
 
 class Registration(SQLModel, table=True):
@@ -236,20 +239,68 @@ class Minute(SQLModel, table=True):
     comfort_excursion_c: float
 
 
+class MeterMinute(SQLModel, table=True):
+    """The available devices' consumption in one minute, as far as their meters show it."""
+
+    time: datetime = Field(primary_key=True)
+    metered_kw: float
+    coverage: float  # the share of their rated power that was read
+    step_min: int = 1  # of the interval that this is the mean of
+    source: str
+    synthetic: bool = False
+    switches: int | None = None
+    comfort_excursion_c: float | None = None
+    settled: bool = Field(default=False, index=True)
+
+    @property
+    def is_gap(self) -> bool:
+        return self.coverage < LEAST_COVERAGE
+
+
+class TelemetryMinute(SQLModel, table=True):
+    """Every device's readings in one minute, as compressed arrays."""
+
+    time: datetime = Field(primary_key=True)
+    ids_digest: str = Field(foreign_key="blob.digest", index=True)
+    content: bytes = Field(sa_type=LargeBinary)
+
+
+class FleetStop(SQLModel, table=True):
+    """An operator's order that no device be commanded."""
+
+    id: int | None = Field(default=None, primary_key=True)
+    stopped_at: datetime
+    stopped_by: str
+    reason: str
+    resumed_at: datetime | None = None
+    resumed_by: str | None = None
+
+
+class Heartbeat(SQLModel, table=True):
+    """What a running process last said of itself."""
+
+    process: str = Field(primary_key=True)
+    at: datetime
+    facts: dict[str, Any] = Field(default_factory=dict, sa_type=JSON)
+
+
 class Delivery(SQLModel, table=True):
-    """How the simulated controller followed one bid's activation."""
+    """How one bid's activation was followed. None is what the meters do not show, and a simulation has none."""
 
     bid_id: str = Field(foreign_key="bid.id", primary_key=True)
     start: datetime = Field(index=True)
     end: datetime
     requested_kw: float
-    max_abs_error_kw: float
-    rmse_kw: float
+    max_abs_error_kw: float | None
+    rmse_kw: float | None
     requested_kwh: float
-    energy_kwh: float
-    switches: int
-    comfort_excursion_c: float
-    delivered: bool
+    energy_kwh: float | None
+    switches: int | None
+    comfort_excursion_c: float | None
+    delivered: bool | None
+    metered: bool = False
+    gap_min: int = 0  # called minutes without readings
+    simulated: dict[str, Any] | None = Field(default=None, sa_type=JSON)  # beside a metered one
 
 
 class LedgerEntry(SQLModel, table=True):
@@ -267,6 +318,8 @@ class LedgerEntry(SQLModel, table=True):
     corrections: list[dict[str, Any]] = Field(
         default_factory=list, sa_type=JSON
     )  # what it was, until when, and why
+    basis: str | None = None  # where it rests on what the fleet did: simulated, metered or gap
+    simulated_cash_eur: float | None = None  # beside a metered entry
 
 
 class Alert(SQLModel, table=True):

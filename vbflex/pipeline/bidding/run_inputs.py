@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import datetime
 
 from sqlmodel import Session
@@ -62,6 +63,9 @@ def gather_inputs(
     standing = [o for o in standing if is_cooling_season(o.start, settings.fleet.cooling_months) == cooling]
     end = floor_time(max(o.end for o in (*candidates, *standing)) - MINUTE, PERIOD) + PERIOD
     assumptions = assumptions_for(fleet, settings.prediction.assumptions)
+    if snapshot.silent_share:
+        silent_share = 1 - (1 - assumptions.silent_share) * (1 - snapshot.silent_share)
+        assumptions = replace(assumptions, silent_share=round(silent_share, 4))
     if not settings.programme.enabled:
         assumptions = assumptions_behind(assumptions, snapshot.devices, candidates, standing)
     elif len({candidate.start for candidate in candidates}) > 1:

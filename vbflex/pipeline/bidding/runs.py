@@ -176,6 +176,7 @@ def size_bids(
         inputs.model_copy(update={"rules": rules, "share": request.share, "planned": planned}),
         [
             *weather.notes,
+            *(pending.snapshot.warnings if pending.snapshot.silent_share else ()),
             *doubts(fleet, inputs.assumptions),
             *([cold.note] if cold else []),
             *_programme_notes(outlook),

@@ -32,6 +32,8 @@ _LEDGER_HEADER = (
     "provisional",
     "synthetic",
     "corrected",
+    "basis",
+    "simulated_cash_eur",
 )
 
 
@@ -92,6 +94,8 @@ def export_ledger(entries: Sequence[LedgerEntry], form: str, now: datetime) -> b
                 fixed_point(entry.energy_mwh, 3),
                 fixed_point(entry.cash_eur, 2),
                 *("yes" if record[name] else "no" for name in ("provisional", "synthetic", "corrections")),
+                entry.basis or "",
+                "" if entry.simulated_cash_eur is None else fixed_point(entry.simulated_cash_eur, 2),
             ]
         )
     return xlsx_bytes(rows, "ledger", "ledger", now) if form == "xlsx" else csv_bytes(rows)

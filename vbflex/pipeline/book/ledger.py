@@ -1,7 +1,7 @@
 """Settles a period under P.O. 14.4: capacity, assigned energy, the imbalance, penalties and trades."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ from vbflex.pipeline.book.backing import backing_key, sold_mw
 from vbflex.pipeline.book.commitments import call_of
 from vbflex.pipeline.book.period_prices import PeriodPrices, Quote
 from vbflex.pipeline.book.position import BookEntry, entry_of
+from vbflex.pipeline.book.response import is_metered, metered_minutes
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.bids import activations_between, bids_starting
 from vbflex.store.deliveries import ledger_between, stored_minutes
@@ -32,7 +33,9 @@ class _Line(NamedTuple):
     bid_id: str | None
     cash: Cash
     quotes: Sequence[Quote]  # the prices that it rests on
-    unfinished: bool = False  # its rebound is not in yet
+    unfinished: bool = False  # its rebound or a meter reading is not in yet
+    basis: str | None = None
+    simulated_eur: float | None = None
 
 
 def settle_period(
@@ -113,6 +116,8 @@ def _fill(entry: LedgerEntry, lines: Sequence[_Line], workspace: Workspace) -> N
     entry.energy_mwh = round(sum(line.cash.energy_mwh for line in lines), 3) + 0.0
     entry.cash_eur = round(sum(line.cash.cash_eur for line in lines), 2) + 0.0
     entry.synthetic = workspace.settings.simulation.enabled or any(quote.made_up for quote in quotes)
+    entry.basis = next((line.basis for line in lines if line.basis), None)
+    entry.simulated_cash_eur = next((line.simulated_eur for line in lines), None)
     entry.provisional = any(quote.awaited for quote in quotes) or any(line.unfinished for line in lines)
 
 
@@ -176,7 +181,10 @@ def _energy(
     followed = bool(minutes) and abs(sum(minute.request_kw or 0.0 for minute in minutes) - asked_kw) < 0.1
     last_minute = max((activation.end for activation, _ in recent), default=start) + REBOUND - MINUTE
     # A held fleet has no rebound.
-    unfinished = not (followed and (held or session.get(Minute, last_minute) is not None))
+    rebounded = held or session.get(Minute, last_minute) is not None
+    read = metered_minutes(session, start, end) if is_metered(session, start, end) else []
+    gap = any(minute.deviation_kw is None for minute in read)
+    unfinished = gap or not (rebounded and (read or followed))
     assigned, quotes = {}, []
     for bid in {bid.id: bid for activation, bid in recent if activation.end > start}.values():
         rows = [activation for activation, other in recent if other is bid and activation.end > start]
@@ -186,23 +194,46 @@ def _energy(
         assigned[bid.id] = Assignment.of(energies_mwh, [q.eur for q in own], bool(rules and rules.both_ways))
         quotes += own
         yield _Line(bid.id, settlement.energy_cash(assigned[bid.id]), own, unfinished)
-    if not (followed or (minutes and _is_out_of_reach(workspace, start, now))):
-        # What the last simulation gave stays until the next.
+    simulated = None
+    if followed or (minutes and _is_out_of_reach(workspace, start, now)):
+        consumed_mwh = sum(minute.deviation_kw for minute in minutes) / 60_000
+        imbalance_mwh = -consumed_mwh - sum(one.energy_mwh for one in assigned.values())
+        simulated = _imbalance(imbalance_mwh, assigned, quotes, prices)
+    if read:
+        known = [minute for minute in read if minute.deviation_kw is not None]
+        imbalance_mwh = sum((m.request_kw or 0.0) - (m.deviation_kw or 0.0) for m in known) / 60_000
+        made_up = Quote(0.0, any(minute.synthetic for minute in read))
+        for number, line in enumerate(_imbalance(imbalance_mwh, assigned, quotes, prices)):
+            beside_eur = simulated[number].cash.cash_eur if simulated else None
+            if line.cash.energy_mwh or line.cash.cash_eur or beside_eur or (gap and not number):
+                basis = "gap" if gap else "metered"
+                yield _Line(line.bid_id, line.cash, [*line.quotes, made_up], unfinished, basis, beside_eur)
+    elif simulated:
+        for line in simulated:
+            if line.cash.energy_mwh or line.cash.cash_eur:
+                yield line._replace(unfinished=unfinished, basis="simulated")
+    else:  # what the last simulation gave stays until the next
         for entry in stored:
             if entry.kind == "imbalance" or (entry.kind == "penalty" and entry.bid_id in (None, *assigned)):
                 cash = Cash(entry.kind, entry.energy_mwh, entry.cash_eur)
-                yield _Line(entry.bid_id, cash, [Quote(0.0, entry.synthetic)], unfinished=True)
-        return
-    metered_mwh = -sum(minute.deviation_kw for minute in minutes) / 60_000
-    imbalance_mwh = metered_mwh - sum(one.energy_mwh for one in assigned.values())
+                yield _Line(entry.bid_id, cash, [Quote(0.0, entry.synthetic)], True, "simulated")
+
+
+def _imbalance(
+    imbalance_mwh: float, assigned: Mapping[str, Assignment], quotes: Sequence[Quote], prices: PeriodPrices
+) -> tuple[_Line, _Line]:
+    """Its cash, and the penalty on the part of it that is a shortfall. It is positive for up."""
     cash = settlement.imbalance_cash(-imbalance_mwh, prices.surplus.eur, prices.shortage.eur)
-    if cash.energy_mwh:
-        yield _Line(None, cash, [prices.surplus if cash.energy_mwh > 0 else prices.shortage], unfinished)
     penalty = settlement.shortfall_penalty(list(assigned.values()), imbalance_mwh, prices.day_ahead.eur)
-    if penalty.cash_eur:
-        short = [name for name, one in assigned.items() if one.energy_mwh * imbalance_mwh < 0]
-        rates = quotes if imbalance_mwh < 0 else [prices.day_ahead]
-        yield _Line(short[0] if len(short) == 1 else None, penalty, rates, unfinished)
+    short = [name for name, one in assigned.items() if one.energy_mwh * imbalance_mwh < 0]
+    return (
+        _Line(None, cash, [prices.surplus if cash.energy_mwh > 0 else prices.shortage]),
+        _Line(
+            short[0] if len(short) == 1 else None,
+            penalty,
+            quotes if imbalance_mwh < 0 else [prices.day_ahead],
+        ),
+    )
 
 
 def _trades(workspace: Workspace, programme: Sequence[Nomination], prices: PeriodPrices) -> Iterator[_Line]:

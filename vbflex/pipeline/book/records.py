@@ -49,6 +49,8 @@ def ledger_record(entry: LedgerEntry) -> dict[str, Any]:
         "provisional": entry.provisional is not False,
         "synthetic": entry.synthetic,
         "corrections": corrections,
+        "basis": entry.basis,
+        "simulated_cash_eur": entry.simulated_cash_eur,
     }
 
 

@@ -16,19 +16,19 @@ from vbflex.flexibility.tracking import real_fleet, track
 from vbflex.markets.terms import Product, Status
 from vbflex.pipeline.book.commitments import call_of, period_baseline_kw
 from vbflex.pipeline.book.ledger import REBOUND, settle_again, settle_period
+from vbflex.pipeline.book.response import is_metered
+from vbflex.pipeline.delivery.summary import summarise
 from vbflex.pipeline.intake.sites import gather_weather
 from vbflex.pipeline.workspace.alerts import keep_alerts, raise_alert
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.arrays import latest_snapshot, load_fleet
 from vbflex.store.bids import activations_between, activations_of
-from vbflex.store.deliveries import stored_minutes
 from vbflex.store.programme import programme_kw
-from vbflex.store.tables import Activation, Bid, Delivery, LedgerEntry, Minute
+from vbflex.store.tables import Bid, Delivery, LedgerEntry, Minute
 from vbflex.times import MINUTE, PERIOD, PERIOD_MIN, floor_time, local_text, minutes_between
 from vbflex.weather.forecast import minutes_s
 
 _OLDEST_SNAPSHOT = timedelta(hours=24)
-_HALF_WATT_KW = 0.0005
 
 
 def simulate_period(
@@ -96,7 +96,7 @@ def close_period(session: Session, workspace: Workspace, start: datetime, now: d
         session.merge(delivery)
         for bid_id, activations in activations_of(session, ended.values()).items()
         if activations[-1].end <= start + PERIOD
-        and (delivery := _summarise(session, ended[bid_id], activations))
+        and (delivery := summarise(session, ended[bid_id], activations))
     ]
     session.flush()
     # The entries of an activation and of its rebound stay provisional until that rebound is in.
@@ -108,17 +108,26 @@ def close_period(session: Session, workspace: Workspace, start: datetime, now: d
     )
     over = [activation.start for activation, _ in free if activation.end <= earlier + PERIOD]
     first = floor_time(min([start, *over, *(delivery.start for delivery in deliveries)]), PERIOD)
+    metered = is_metered(session, start, start + PERIOD)
+    reason = "meter readings came" if metered else "the delivery was simulated again"
     if first < start:
-        settle_again(session, workspace, first, start - PERIOD, now, "the delivery was simulated again")
-    settle_period(session, workspace, start, now, "the delivery was simulated again")
-    failed = {
-        done.bid_id: f"Bid {done.bid_id} was not delivered: the error reached {done.max_abs_error_kw:,.0f} kW."
-        for done in deliveries
-        if not done.delivered
-    }
+        settle_again(session, workspace, first, start - PERIOD, now, reason)
+    settle_period(session, workspace, start, now, reason)
+    failed = {done.bid_id: _failure(done) for done in deliveries if not done.delivered}
     if deliveries:
         keep_alerts(session, "failed_delivery", failed, now)
     return deliveries
+
+
+def _failure(done: Delivery) -> str:
+    if done.gap_min:
+        return f"Bid {done.bid_id} may not have been delivered: {done.gap_min} of its minutes have no meter readings."
+    if done.metered:
+        return (
+            f"Bid {done.bid_id} was not delivered: the meters show {done.energy_kwh:,.1f} kWh "
+            f"of the {done.requested_kwh:,.1f} kWh called."
+        )
+    return f"Bid {done.bid_id} was not delivered: the error reached {done.max_abs_error_kw:,.0f} kW."
 
 
 def deliver_measured(workspace: Workspace, now: datetime) -> list[Delivery]:
@@ -177,41 +186,6 @@ def _open_periods(session: Session, since: datetime, now: datetime) -> dict[date
                 periods[period] = True
             period += PERIOD
     return periods
-
-
-def _summarise(session: Session, bid: Bid, activations: Sequence[Activation]) -> Delivery | None:
-    """A bid that shares its minutes with others takes its share of their error."""
-    first, end = activations[0].start, activations[-1].end
-    rows = stored_minutes(session, first, end)
-    if len(rows) < minutes_between(first, end):
-        return None
-    own_kw = np.abs(called_kw([(bid.direction, call_of(a)) for a in activations], first, len(rows)))
-    alike = [
-        (b.direction, call_of(a))
-        for a, b in activations_between(session, first, end)
-        if b.direction is bid.direction
-    ]
-    called = ~np.isnan(own_kw)
-    own_kw, together_kw = own_kw[called], np.abs(called_kw(alike, first, len(rows)))[called]
-    rows = [row for row, is_called in zip(rows, called, strict=True) if is_called]
-    error_kw = np.array([row.error_kw or 0.0 for row in rows])
-    supplied_kw = own_kw * (1 - bid.direction.sign * error_kw / together_kw.clip(min=_HALF_WATT_KW))
-    return Delivery(
-        bid_id=bid.id,
-        start=first,
-        end=end,
-        requested_kw=round(float(own_kw.max()), 3),
-        max_abs_error_kw=float(np.abs(error_kw).max()),
-        rmse_kw=round(float(np.sqrt(np.mean(error_kw**2))), 3),
-        requested_kwh=float(own_kw.sum() / 60),
-        energy_kwh=round(float(supplied_kw.sum() / 60), 3),
-        switches=sum(row.switches for row in rows),
-        comfort_excursion_c=max(row.comfort_excursion_c for row in rows),
-        delivered=all(
-            row.request_kw is not None and row.lower_limit_kw <= row.request_kw <= row.upper_limit_kw
-            for row in rows
-        ),
-    )
 
 
 def _kw(value: float) -> float:

@@ -46,7 +46,7 @@ def with_history(session: Session, workspace: Workspace, fleet: Fleet, measured_
         _PERIODS + 1,
     )
     sites = settings.sites if fleet.has("house") else ()
-    return estimated(model, log, [_weather(session, site, log.times_s, measured_at) for site in sites])
+    return estimated(model, log, [weather_until(session, site, log.times_s, measured_at) for site in sites])
 
 
 def recent_snapshots(session: Session, before: datetime, periods: int) -> Sequence[Snapshot]:
@@ -61,7 +61,7 @@ def recent_snapshots(session: Session, before: datetime, periods: int) -> Sequen
     return [nearest[age] for age in sorted(nearest, reverse=True)]
 
 
-def _weather(session: Session, site: Site, times_s: Floats, now: datetime) -> tuple[Floats, Floats]:
+def weather_until(session: Session, site: Site, times_s: Floats, now: datetime) -> tuple[Floats, Floats]:
     """From the observations, so that an import never waits for a web service. Any climate will do to carry the
     last one on for an hour."""
     observed = load_observations(session, site.name, now - _WEATHER_HISTORY, now)

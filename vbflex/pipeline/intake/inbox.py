@@ -16,6 +16,7 @@ from pathlib import Path
 from vbflex.errors import InputError, VbflexError
 from vbflex.files import write_atomically
 from vbflex.fleet.columns import FLEET_COLUMNS
+from vbflex.fleet.meters import METERED_COLUMNS
 from vbflex.markets.documents.answer_files import looks_like_results
 from vbflex.markets.prices.reading import SERIES
 from vbflex.markets.reserve_use import SHARE_COLUMNS
@@ -26,6 +27,7 @@ from vbflex.pipeline.intake.imports import (
     import_prices,
     import_snapshot,
 )
+from vbflex.pipeline.intake.metered_files import import_meters
 from vbflex.pipeline.workspace.alerts import report
 from vbflex.pipeline.workspace.clock import Clock
 from vbflex.pipeline.workspace.folder import Workspace
@@ -43,6 +45,7 @@ _LINE_BASED = (".csv", ".tsv", ".txt")
 _QUIET_S = 2.0
 _PATIENCE_S = 60.0  # for a file that looks cut short
 _NAME_BYTES = 200
+_DEVICE_COLUMNS = [column for column in FLEET_COLUMNS if column.name in ("kind", "temperature_c", "is_on")]
 _PRICE_COLUMNS = tuple(
     Column(name, "number", "eur_mwh") for name in ("price", "precio", "value", "valor", *SERIES)
 )
@@ -51,7 +54,7 @@ _PRICE_COLUMNS = tuple(
 @dataclass(frozen=True)
 class Arrival:
     name: str
-    outcome: str  # "snapshot", "observations", "results", "prices", "activations", "repeated" or "rejected"
+    outcome: str  # "snapshot", "observations", "results", "prices", "activations", "meters", "repeated" or "rejected"
     detail: str = ""
 
 
@@ -122,8 +125,14 @@ def _import(workspace: Workspace, upload: Upload, clock: Clock, arrived_at: date
         return Arrival(upload.name, "results", f"unknown ids: {', '.join(unknown)}" if unknown else "")
     identity = [column for column in FLEET_COLUMNS if column.required]
     temperature = [column for column in WEATHER_COLUMNS if column.name == "temp_air_c"]
-    header = open_sheet(upload, (*FLEET_COLUMNS, *WEATHER_COLUMNS, *_PRICE_COLUMNS, *SHARE_COLUMNS)).header
+    header = open_sheet(
+        upload, (*FLEET_COLUMNS, *WEATHER_COLUMNS, *_PRICE_COLUMNS, *SHARE_COLUMNS, *METERED_COLUMNS)
+    ).header
     priced = Headers(_PRICE_COLUMNS).score(header)
+    # A snapshot may have a power too.
+    stated = Headers([*_DEVICE_COLUMNS, *temperature]).score(header)
+    if Headers(METERED_COLUMNS).score(header) and not (stated or priced):
+        return Arrival(upload.name, "meters", " ".join(import_meters(workspace, upload, clock()).warnings))
     if Headers(identity).score(header) > priced:
         snapshot = import_snapshot(workspace, upload, clock, arrived_at)
         return Arrival(upload.name, "snapshot", " ".join(snapshot.warnings))
@@ -137,8 +146,8 @@ def _import(workspace: Workspace, upload: Upload, clock: Clock, arrived_at: date
         return Arrival(upload.name, "prices", " ".join(import_prices(workspace, upload, clock()).warnings))
     raise InputError(
         f"{upload.name}: its header is not that of a snapshot (device_id, kind), of observations "
-        "(time, temp_air_c), of results (bid_id, outcome), of prices (time, series, price) or of activations "
-        "(time, afrr_up, afrr_down)."
+        "(time, temp_air_c), of results (bid_id, outcome), of prices (time, series, price), of activations "
+        "(time, afrr_up, afrr_down) or of meter readings (time, consumption_kw)."
     )
 
 

@@ -8,6 +8,7 @@ from sqlmodel import Session, col, func, select
 from vbflex.markets.calendar import DAY, Deadline, daily_deadlines, local_day, next_gates
 from vbflex.pipeline.bidding.run_inputs import fresh_snapshot
 from vbflex.pipeline.bidding.runs import finished_run
+from vbflex.pipeline.operations.dispatching import dispatcher_status
 from vbflex.pipeline.operations.recovery import unattended_deadlines, unset_prices
 from vbflex.pipeline.workspace.alerts import open_alerts
 from vbflex.pipeline.workspace.folder import Workspace
@@ -59,7 +60,8 @@ def check_health(workspace: Workspace, now: datetime) -> Health:
             .order_by(col(BiddingRun.ran_at).desc(), col(BiddingRun.id))
             .limit(_LAST_RUNS)
         )
-        problems = [alert.message for alert in alerts if alert.kind != "unset_prices"]
+        problems = [alert.message for alert in alerts if alert.kind not in ("unset_prices", "dispatcher")]
+        problems += dispatcher_status(session, workspace, now).problems().values()
         snapshot = fresh_snapshot(session, workspace, now)
         if isinstance(snapshot, str) and all(alert.cause != "stale_snapshot:" for alert in alerts):
             problems.append(snapshot)

@@ -13,16 +13,18 @@ from vbflex.errors import InputError, VbflexError
 from vbflex.pipeline.workspace.folder import DATABASE_FILE, SETTINGS_FILE, Workspace
 from vbflex.store.arrays import latest_snapshot
 from vbflex.store.schema import copy_sqlite
-from vbflex.store.tables import Bid, BiddingRun, Blob, Registration, Snapshot
+from vbflex.store.tables import Bid, BiddingRun, Blob, Registration, Snapshot, TelemetryMinute
+from vbflex.store.telemetry import delete_telemetry
 
 
 def prune(workspace: Workspace, now: datetime) -> int:
-    """Delete old snapshots and run inputs that no submitted bid used. Returns how many snapshots went.
+    """Delete old telemetry, and the old snapshots and run inputs that no submitted bid used.
 
-    The newest snapshot stays, as do all bids, audit rows and deliveries.
+    Returns how many snapshots went. The newest snapshot stays, as do all bids, audit rows and deliveries.
     """
     age = timedelta(days=workspace.settings.retention.snapshot_days)
     with workspace.database.writing() as session:
+        delete_telemetry(session, now - timedelta(days=workspace.settings.retention.telemetry_days))
         sent = select(Bid.id).where(Bid.run_id == BiddingRun.id, col(Bid.submitted_at).is_not(None)).exists()
         unused = (
             col(BiddingRun.snapshot_id).is_not(None),
@@ -39,6 +41,7 @@ def prune(workspace: Workspace, now: datetime) -> int:
         )
         removed = session.exec(delete(Snapshot).where(*old)).rowcount
         users = (
+            TelemetryMinute.ids_digest,
             Snapshot.parameters_digest,
             Snapshot.state_digest,
             BiddingRun.inputs_digest,

@@ -10,6 +10,7 @@ from vbflex.pipeline.bidding.recheck import recheck_standing
 from vbflex.pipeline.bidding.runs import run_bidding
 from vbflex.pipeline.book.ledger import settle_outdated
 from vbflex.pipeline.book.sending import submit
+from vbflex.pipeline.delivery.metered import settle_metered
 from vbflex.pipeline.delivery.periods import deliver_measured
 from vbflex.pipeline.simulation.world import World, advance_world
 from vbflex.pipeline.workspace.clock import stopped_at
@@ -67,11 +68,10 @@ def scheduled_deadline(workspace: Workspace, market: str, product: str, planned:
 def deliver(workspace: Workspace, now: datetime, world: World | None = None) -> list[Delivery]:
     with workspace.exclusive("delivering"):
         settle_outdated(workspace, now, "an upgrade, or an import that was interrupted, had left it outdated")
-        return (
-            advance_world(workspace, now, world)
-            if workspace.settings.simulation.enabled
-            else deliver_measured(workspace, now)
-        )
+        if workspace.settings.simulation.enabled:
+            return advance_world(workspace, now, world)
+        deliveries = [*deliver_measured(workspace, now), *settle_metered(workspace, now)]
+        return sorted({done.bid_id: done for done in deliveries}.values(), key=lambda done: done.start)
 
 
 def play(workspace: Workspace, step: Step, world: World | None = None) -> None:

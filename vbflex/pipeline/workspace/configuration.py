@@ -61,10 +61,14 @@ def _explain(detail: ErrorDetails) -> str:
     if detail["type"] == "missing":
         return f"{place} is missing."
     if detail["type"] != "extra_forbidden":
-        value = "" if isinstance(detail["input"], dict) or "url" in place else f" is {detail['input']!r}"
+        value = (
+            ""
+            if isinstance(detail["input"], dict) or "url" in place or "broker" in place
+            else f" is {detail['input']!r}"
+        )
         return f"{place}{value}: {detail['msg'].removeprefix('Value error, ')}."
     key = str(detail["loc"][-1])
-    for secret in (key, "_".join(map(str, detail["loc"]))):
+    for secret in (key, "_".join(map(str, detail["loc"])), f"mqtt_{key}" * (detail["loc"][0] == "dispatch")):
         if secret in Secrets.model_fields:
             return f"{place} is a secret. Remove it, and set VBFLEX_{secret.upper()} in the environment."
     nearest = _nearest([part for part in detail["loc"] if isinstance(part, str)])
@@ -106,6 +110,12 @@ def _contradictions(settings: Settings) -> Iterator[str]:
         yield "two sites have the same name."
     if settings.serve.console_port == settings.serve.prefect_port:
         yield "serve.console_port and serve.prefect_port are the same."
+    if settings.dispatch.broker and settings.simulation.enabled:
+        yield "dispatch.broker is set and so is simulation.enabled. A fleet is either commanded or simulated."
+    if settings.dispatch.broker and settings.fleet.url:
+        yield "dispatch.broker and fleet.url are both set. The dispatcher makes the snapshots: remove fleet.url."
+    if settings.dispatch.ca_file and (settings.dispatch.broker or "mqtts:").lower().startswith("mqtt:"):
+        yield "dispatch.ca_file is set, but dispatch.broker uses no TLS. Start it with mqtts://."
     if "cim" in settings.outbox.formats and not settings.outbox.provider_eic:
         yield "outbox.formats includes cim, so outbox.provider_eic must give your EIC code."
     for name, rules in settings.market_rules().items():

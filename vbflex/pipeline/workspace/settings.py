@@ -4,6 +4,7 @@ from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime, time
 from typing import Annotated, Literal, Self
+from urllib.parse import urlsplit
 from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, SecretStr, model_validator
@@ -31,6 +32,17 @@ def _web_address(url: str) -> str:
     if not url.startswith(("http://", "https://")):
         raise ValueError("it must start with http:// or https://")
     return url
+
+
+def _broker_address(url: str) -> str:
+    parts = urlsplit(url)
+    if parts.password is not None:
+        raise ValueError("leave the password out, and set VBFLEX_MQTT_PASSWORD in the environment")
+    with suppress(ValueError):
+        plain = parts.path in ("", "/") and not (parts.query or parts.fragment or " " in url)
+        if parts.scheme in ("mqtt", "mqtts") and parts.hostname and parts.port != 0 and plain:
+            return url
+    raise ValueError("write it like mqtts://USER@HOST:8883, or mqtt://HOST:1883 without TLS")
 
 
 def _clock_time(value: object) -> time:
@@ -179,9 +191,18 @@ class Serve(Section):
         return f"http://{f'[{self.host}]' if ':' in self.host else self.host}:{self.console_port}"
 
 
+class DispatchSettings(Section):
+    broker: Annotated[str, AfterValidator(_broker_address)] | None = None
+    ca_file: str | None = None
+    dry_run: bool = True
+    lease_s: int = Field(180, ge=90, le=900)
+    override_min: int = Field(120, ge=1, le=1440)
+
+
 class Retention(Section):
     snapshot_days: int = Field(7, ge=1, le=36500)
     prefect_days: int = Field(14, ge=1, le=36500)
+    telemetry_days: int = Field(21, ge=1, le=36500)
 
 
 class Simulation(Section):
@@ -198,6 +219,7 @@ class Secrets(BaseSettings):
     esios_token: SecretStr | None = None
     open_meteo_key: SecretStr | None = None
     fleet_token: SecretStr | None = None
+    mqtt_password: SecretStr | None = None
 
 
 class Settings(BaseSettings):
@@ -220,6 +242,7 @@ class Settings(BaseSettings):
     outbox: Outbox = Outbox()
     services: Services = Services()
     serve: Serve = Serve()
+    dispatch: DispatchSettings = DispatchSettings()
     retention: Retention = Retention()
     simulation: Simulation = Simulation()
 

@@ -1,4 +1,4 @@
-"""The functions that `import vbflex` offers."""
+"""Reading inputs, and `vbflex.predict`."""
 
 import numbers
 import os

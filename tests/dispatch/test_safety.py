@@ -1,0 +1,279 @@
+import subprocess
+import sys
+from contextlib import contextmanager
+from datetime import timedelta
+
+import numpy as np
+import pytest
+
+from benchmarks.mosquitto import Rig
+from tests.console.site import serving
+from tests.dispatch.rigs import (
+    LEASE_S,
+    START,
+    SWITCHED_ON,
+    activate,
+    activation_csv,
+    drawn_kwh,
+    heat_pumps,
+    live_workspace,
+    natural_kw,
+    sent_bid,
+    status_of,
+)
+from tests.pipeline.workspaces import rows
+from vbflex.dispatch.dialects.interface import Message
+from vbflex.dispatch.emulator.network import TOPICS
+from vbflex.pipeline.book.review import Act
+from vbflex.pipeline.operations.dispatching import resume_fleet, stop_fleet
+from vbflex.pipeline.operations.timetable import deliver
+from vbflex.pipeline.workspace.clock import stopped_at
+from vbflex.pipeline.workspace.folder import SETTINGS_FILE
+from vbflex.store.tables import Delivery, MeterMinute, Snapshot
+from vbflex.times import MINUTE, PERIOD
+
+SECOND, UP_KW = timedelta(seconds=1), 70
+
+
+@pytest.fixture
+def rig(mosquitto, tmp_path):
+    with Rig(live_workspace(tmp_path, mosquitto.url), SWITCHED_ON, step_s=5) as rig:
+        rig.bid = sent_bid(rig.workspace, natural_kw(rig), UP_KW)
+        yield rig
+
+
+def cut(rig):
+    return rig.fleet.appliances.blocked.copy()
+
+
+def in_mid_activation(rig):
+    activate(rig.workspace, rig.bid)
+    rig.start_dispatcher()
+    rig.run_until(START + 2 * MINUTE)
+    assert cut(rig).sum() > 10
+
+
+def follows_its_call(rig):
+    return rig.fleet.appliances.power_kw.sum() < rig.bid.baseline_kw - UP_KW / 2
+
+
+@contextmanager
+def killed_at_the_end(rig):
+    """Yields what makes a dispatcher in another process take its step."""
+    command = [sys.executable, "-m", "tests.dispatch.stepped", rig.workspace.root]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
+
+        def step():
+            print(rig.now_s, file=process.stdin, flush=True)
+            assert process.stdout.readline() == "\n"
+
+        try:
+            assert process.stdout.readline() == "\n"
+            yield step
+        finally:
+            process.kill()
+
+
+def metered_kwh(rig, first, end):
+    minutes = [row for row in rows(rig.workspace, MeterMinute) if first <= row.time < end]
+    assert [row.time for row in minutes if not row.is_gap] == [
+        first + k * MINUTE for k in range((end - first) // MINUTE)
+    ]
+    return sum(row.metered_kw for row in minutes) / 60
+
+
+def test_a_killed_dispatcher_frees_every_device_and_its_successor_goes_on_with_the_activation(rig):
+    activate(rig.workspace, rig.bid)
+    with killed_at_the_end(rig) as step:
+        rig.run_until(START, step)
+        before_kwh = drawn_kwh(rig)
+        rig.run_until(START + 2 * MINUTE + 20 * SECOND, step)
+    assert cut(rig).sum() > 10
+    rig.run_until(START + 2 * MINUTE + (LEASE_S + 5) * SECOND)
+    assert not cut(rig).any()
+
+    rig.start_dispatcher()
+    rig.run_until(START + 10 * MINUTE)
+    assert follows_its_call(rig)
+    rig.run_until(START + PERIOD)
+    real_kwh = drawn_kwh(rig) - before_kwh
+    rig.run_until(START + PERIOD + 8 * MINUTE)
+    assert metered_kwh(rig, START, START + PERIOD) == pytest.approx(real_kwh, rel=0.01)
+    assert status_of(rig).overridden == 0
+
+
+def test_a_killed_broker_frees_every_device_and_a_long_silence_is_a_gap(rig, mosquitto):
+    in_mid_activation(rig)
+    mosquitto.__exit__()
+    rig.run_until(rig.now + (LEASE_S + 5) * SECOND)
+    assert not cut(rig).any()
+    assert "is of no use" in status_of(rig).problems()["cut_off"]
+    rig.run_until(START + 8 * MINUTE)
+
+    mosquitto.__enter__()
+    for connection in (rig.devices_side, *rig.dispatchers.values()):
+        connection.wait_for_broker()
+    rig.run_until(START + 13 * MINUTE)
+    assert follows_its_call(rig)
+    rig.run_until(START + PERIOD + 8 * MINUTE)
+    [done] = rows(rig.workspace, Delivery)
+    assert (done.metered, done.delivered, done.energy_kwh) == (True, None, None)
+    assert 6 <= done.gap_min <= 8
+
+
+def test_a_dispatcher_that_never_comes_back_leaves_a_gap_and_no_simulated_delivery(rig):
+    in_mid_activation(rig)
+    [done] = deliver(rig.workspace, START + 2 * PERIOD)
+    assert (done.metered, done.delivered, done.gap_min, done.simulated["delivered"]) == (True, None, 15, True)
+    rig.now_s += 120
+    assert list(status_of(rig).problems()) == ["not_running"]
+
+
+def test_a_dry_run_is_the_default_and_sends_nothing_until_the_setting_changes(mosquitto, tmp_path):
+    workspace = live_workspace(tmp_path, mosquitto.url, settings={"dispatch.dry_run": None})
+    with Rig(workspace, SWITCHED_ON, step_s=5) as rig:
+        listener = rig.connect([*TOPICS, "vbflex/dispatcher"])
+        activate(workspace, sent_bid(workspace, natural_kw(rig), UP_KW))
+        rig.start_dispatcher()
+        rig.run_until(START + 2 * MINUTE)
+        status = status_of(rig)
+        assert (list(listener.arrivals()), status.mode, status.heard) == ([], "dry_run", 90)
+        assert list(status.problems()) == ["dry_run"]
+        assert rows(workspace, Snapshot)
+        with (tmp_path / SETTINGS_FILE).open("a") as settings:
+            settings.write("dispatch.dry_run = false\n")
+        rig.run_until(rig.now + 30 * SECOND)
+        assert cut(rig).sum() > 10
+        with (tmp_path / SETTINGS_FILE).open("a") as settings:
+            settings.write("dispatch.dry_run = tru\n")
+        rig.run_until(rig.now + (LEASE_S + 5) * SECOND)
+        assert (cut(rig).any(), status_of(rig).mode) == (False, "cut_off")
+
+
+def test_an_activation_through_the_api_is_acted_on_at_the_next_tick(rig):
+    rig.start_dispatcher()
+    rig.run_until(START + 20 * SECOND)
+    assert not cut(rig).any()
+    with serving(rig.workspace) as site:
+        assert site.with_token("operator").post("/api/v1/results", data=activation_csv(rig.bid)).ok
+    rig.step_s = 1
+    rig.run_until(rig.now + 2 * SECOND)
+    assert follows_its_call(rig)
+
+
+def test_a_stop_releases_the_fleet_a_few_at_a_time_survives_a_restart_and_lowers_the_bids(rig):
+    in_mid_activation(rig)
+    rig.run_until(START + 4 * MINUTE + 10 * SECOND)
+    held = [cut(rig).sum()]
+    stop_fleet(rig.workspace, Act("an operator", stopped_at(rig.now), "a test"))
+    rig.run_until(rig.now + LEASE_S * SECOND, lambda: held.append(cut(rig).sum()))
+    assert held[-1] == 0
+    assert -np.diff(held).min() <= held[0] / 4
+    assert max(rows(rig.workspace, Snapshot), key=lambda snapshot: snapshot.measured_at).silent_share == 1
+
+    rig.dispatchers.clear()
+    rig.start_dispatcher()
+    rig.run_until(rig.now + 2 * MINUTE, lambda: held.append(cut(rig).sum()))
+    assert (max(held[-24:]), status_of(rig).mode, status_of(rig).stop_reason) == (0, "stopped", "a test")
+    resume_fleet(rig.workspace, Act("an operator", stopped_at(rig.now)))
+    rig.run_until(rig.now + 20 * SECOND)
+    assert cut(rig).sum() > 10
+
+
+def test_a_second_dispatcher_from_another_workspace_stands_by_until_the_first_has_gone(
+    rig, mosquitto, tmp_path
+):
+    other = live_workspace(tmp_path / "other", mosquitto.url)
+    activate(other, sent_bid(other, natural_kw(rig), UP_KW))
+    first = rig.start_dispatcher()
+    rig.run_until(SWITCHED_ON + MINUTE)
+    rig.start_dispatcher(other)
+    rig.run_until(START + MINUTE)
+    assert (status_of(rig).mode, status_of(rig, other).mode, status_of(rig, other).sent) == (
+        "commanding",
+        "standby",
+        0,
+    )
+    assert not cut(rig).any()
+    del rig.dispatchers[first]
+    rig.run_until(rig.now + MINUTE)
+    assert cut(rig).sum() > 10
+
+
+def test_a_second_dispatcher_in_the_same_workspace_is_refused(rig, cli):
+    with rig.workspace.exclusive("dispatching"):
+        refused = cli("dispatch", "run", "--workspace", rig.workspace.root)
+    assert (refused.returncode, "already dispatching" in refused.stderr) == (1, True)
+
+
+def test_households_that_switch_by_hand_are_left_alone_even_after_a_restart(rig):
+    devices = list(rig.fleet.devices.values())
+    activate(rig.workspace, rig.bid)
+    rig.start_dispatcher()
+    rig.run_until(START - 2 * MINUTE)
+    away = devices[:2]  # a Shelly and a Tasmota
+    for device in away:
+        device.switch(False, rig.now_s, "button")
+    rig.run_until(START + 70 * SECOND)
+    impatient = list({type(device): device for device in devices[2:] if not device.is_closed()}.values())
+    assert len(impatient) == 3
+    for device in impatient:
+        device.switch(True, rig.now_s, "button")
+    rig.run_until(rig.now + MINUTE)
+    rig.dispatchers.clear()
+    rig.start_dispatcher()
+    seen = set()
+    rig.run_until(
+        START + 9 * MINUTE, lambda: seen.add(tuple(device.is_closed() for device in away + impatient))
+    )
+    assert seen == {(False, False, True, True, True)}
+    assert (status_of(rig).overridden, follows_its_call(rig)) == (5, True)
+
+
+def test_under_a_call_beyond_the_fleet_dwell_bands_and_hold_off_still_bind(mosquitto, tmp_path):
+    fleet = heat_pumps(60, hold_off_min=np.repeat([0.0, 5.0], 30), noise_c_per_sqrt_min=0.0, half_band_c=0.2)
+    workspace = live_workspace(tmp_path, mosquitto.url, fleet)
+    with Rig(workspace, SWITCHED_ON, step_s=5, dialects=["tasmota", "gateway"]) as rig:
+        appliances, held_s, cut_after_s = rig.fleet.appliances, np.zeros(60), []
+        devices, was_on, since_s = appliances.devices, appliances.power_kw > 0, appliances.switched_s.copy()
+
+        def watch():
+            nonlocal was_on, since_s
+            past_s[:] = (past_s + rig.step_s * cut(rig)) * (appliances.temperature_c > 24.2)
+            np.maximum(held_s, past_s, out=held_s)
+            cut_after_s.extend((appliances.switched_s - since_s)[was_on & cut(rig)])
+            was_on, since_s = appliances.power_kw > 0, appliances.switched_s.copy()
+
+        past_s = np.zeros(60)
+        activate(workspace, sent_bid(workspace, natural_kw(rig), natural_kw(rig)))
+        rig.start_dispatcher()
+        rig.run_until(START + PERIOD, watch)
+    assert len(cut_after_s) > 30
+    assert min(cut_after_s) >= 60 * devices.min_dwell_min[0] - rig.step_s
+    # The controller looks once a minute, at a probe that is read once a minute, to a tenth of a degree.
+    assert held_s[:30].max() <= 120 < held_s[30:].max() <= 300 + 120
+
+
+def test_messages_that_cannot_be_used_are_counted_and_stop_nothing(rig):
+    in_mid_activation(rig)
+    stamp, old = rig.now.isoformat(), (rig.now - 10 * MINUTE).isoformat()
+    state = '{"time": "%s", "power_kw": 0}'
+    for topic, payload in (
+        ("vbflex/heat_pump-0003/state", "[" * 20_000),
+        ("tele/heat_pump-0002/SENSOR", '{"Time": 7}'),
+        ("heat_pump-0001/events/rpc", "\x00"),
+        ("vbflex/heat_pump-0003/state", state % old),
+        ("vbflex/stranger/state", state % stamp),
+        *[("vbflex/heat_pump-0006/state", state % stamp)] * 2,
+        ("vbflex/dispatcher", "{}"),
+    ):
+        rig.devices_side.publish(Message(topic, payload))
+    rig.run_until(START + 5 * MINUTE)
+    assert status_of(rig).dropped == {
+        "malformed": 3,
+        "stale": 1,
+        "duplicated": 1,
+        "unknown": 1,
+        "overflow": 0,
+    }
+    assert follows_its_call(rig)

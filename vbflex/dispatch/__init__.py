@@ -1,0 +1,1 @@
+"""Commands real devices over MQTT, and reads their meters."""

@@ -1,0 +1,75 @@
+"""What the workspace asks of the fleet in the minutes around now."""
+
+from datetime import datetime
+from typing import NamedTuple
+
+import numpy as np
+
+from vbflex.engine.devices import Floats
+from vbflex.engine.holding import Hold
+from vbflex.engine.live import aim_kw
+from vbflex.flexibility.obligations import called_kw
+from vbflex.pipeline.book.commitments import call_of, period_baseline_kw
+from vbflex.pipeline.operations.dispatching import current_stop
+from vbflex.pipeline.workspace.folder import Workspace
+from vbflex.store.arrays import latest_registration
+from vbflex.store.bids import activations_between
+from vbflex.store.programme import programme_kw
+from vbflex.times import PERIOD, PERIOD_MIN, floor_time
+
+_CATCH_UP = 0.3  # of a call's power: the most by which a minute makes up for those before it
+
+
+class Orders(NamedTuple):
+    """For one period. `request_kw` is by minute, and NaN where nothing is called."""
+
+    first: int  # in Unix minutes
+    request_kw: Floats
+    baseline_kw: float | None
+    hold: Hold | None  # where the baseline is a programme
+    stopped: bool
+    registration: int | None
+
+    def called_kw(self, minute: int) -> float | None:
+        """The whole consumption that is called for."""
+        request_kw = float(self.request_kw[minute - self.first])
+        return (
+            None
+            if np.isnan(request_kw) or self.baseline_kw is None
+            else max(self.baseline_kw + request_kw, 0.0)
+        )
+
+    def call_around(self, minute: int) -> range:
+        """The minutes that are called in this one's direction, without a break."""
+        place = minute - self.first
+        breaks = np.flatnonzero(np.sign(self.request_kw) != np.sign(self.request_kw[place]))
+        first, end = (
+            breaks[breaks < place].max(initial=-1) + 1,
+            breaks[breaks > place].min(initial=PERIOD_MIN),
+        )
+        return range(self.first + int(first), self.first + int(end))
+
+    def call_aim_kw(self, minute: int, level_kw: float, error_kw_min: float) -> float:
+        """It makes up for the call's error so far, since messages are late or lost and only energy is settled."""
+        most_kw = _CATCH_UP * abs(float(self.request_kw[minute - self.first]))
+        aim = aim_kw(level_kw, level_kw, error_kw_min, self.call_around(minute).stop - minute, 0)
+        return min(max(aim, level_kw - most_kw), level_kw + most_kw)
+
+
+def read_orders(workspace: Workspace, at: datetime) -> Orders:
+    start, settings = floor_time(at, PERIOD), workspace.settings
+    with workspace.database.reading() as session:
+        calls = [
+            (bid.direction, call_of(call))
+            for call, bid in activations_between(session, start, start + PERIOD)
+        ]
+        held_kw = programme_kw(session, start, start + PERIOD).get(start)
+        registration = latest_registration(session)
+        return Orders(
+            int(start.timestamp() // 60),
+            called_kw(calls, start, PERIOD_MIN),
+            period_baseline_kw(session, start) if calls and held_kw is None else held_kw,
+            settings.policy().hold if settings.programme.enabled and held_kw is not None else None,
+            current_stop(session) is not None,
+            registration.id if registration else None,
+        )

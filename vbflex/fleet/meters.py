@@ -1,0 +1,136 @@
+"""Reading a file of meter readings into the fleet's consumption by minute."""
+
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+from vbflex.engine.devices import Floats, Indices
+from vbflex.fleet.columns import DEVICE_ID
+from vbflex.fleet.snapshot import Fleet
+from vbflex.tables import Column, Source, Table, read_table
+from vbflex.tables.columns import TIME_ALIASES
+from vbflex.tables.problems import counted, listed, refusal, shown
+from vbflex.times import MINUTE, local_text
+
+METERED_COLUMNS = (
+    Column("consumption_kw", "number", "kw", ("power", "active_power", "potencia")),
+    Column("energy_kwh", "number", "kwh", ("energía",)),
+)
+_COLUMNS = (
+    Column("time", "time", aliases=("start", *TIME_ALIASES), required=True),
+    replace(DEVICE_ID, required=False, aliases=("id_dispositivo", "device", "dispositivo")),
+    *METERED_COLUMNS,
+    Column("synthetic", "flag"),
+)
+_STEPS_MIN = (1, 3, 5, 15)
+_LONGEST = timedelta(days=92)
+_MOST_TIMES_RATED = 3
+
+
+@dataclass(frozen=True, eq=False)
+class MeterReadings:
+    """By minute from `first`. `coverage` is the share of the fleet's rated power that `metered_kw` is of."""
+
+    first: datetime
+    step_min: int
+    metered_kw: Floats
+    coverage: Floats
+    synthetic: bool
+    warnings: tuple[str, ...]
+
+
+def read_meters(source: Source, fleet: Fleet, *, zone: ZoneInfo, now: datetime) -> MeterReadings:
+    """Each row is for the interval that starts at its time: the whole fleet's, or with `device_id` one device's."""
+    table = read_table(source, _COLUMNS, zone=zone, series_by=("device_id",), check=_check)
+    minute = (table.numbers("time") // 60).astype(np.int64)
+    step_min = _step_min(table, minute)
+    first, end = (datetime.fromtimestamp(60 * int(m), UTC) for m in (minute.min(), minute.max() + step_min))
+    if end > now + MINUTE:
+        raise refusal(
+            table.name,
+            f"its last interval ends at {local_text(end)}, and it is now {local_text(now)}. "
+            "Each time must be the start of its interval. Check that, and their time zone.",
+        )
+    if end - first > _LONGEST:
+        span = f"{local_text(first)} to {local_text(end)}"
+        raise refusal(
+            table.name, f"its times run from {span}. Give at most {_LONGEST.days} days in one file."
+        )
+    column = "consumption_kw" if "consumption_kw" in table else "energy_kwh"
+    power_kw = table.numbers(column) * (1 if column == "consumption_kw" else 60 / step_min)
+    rated_kw, total_kw = _rated_kw(table, fleet)
+    table.reject(
+        (power_kw > _MOST_TIMES_RATED * rated_kw) & (rated_kw > 0),
+        column,
+        lambda row: (
+            f"{column} comes to {power_kw[row]:,.6g} kW, far above the rated {rated_kw[row]:,.6g} kW. Check its unit, "
+            "and that it is each interval's own and no running total."
+        ),
+    )
+    table.raise_problems()
+    counts = ~np.isnan(power_kw) & (rated_kw > 0)
+    interval, intervals = (minute[counts] - minute.min()) // step_min, (end - first) // (step_min * MINUTE)
+    metered_kw, covered_kw = (
+        np.bincount(interval, values[counts], intervals).repeat(step_min) for values in (power_kw, rated_kw)
+    )
+    synthetic = fleet.synthetic or bool((table.numbers("synthetic") == 1).any())
+    coverage = (covered_kw / total_kw).round(4)
+    return MeterReadings(first, step_min, metered_kw.round(3), coverage, synthetic, tuple(table.notes))
+
+
+def _check(table: Table) -> None:
+    given = [column.name for column in METERED_COLUMNS if column.name in table]
+    if not given:
+        raise refusal(
+            table.name, "it needs consumption_kw, each interval's mean power, or energy_kwh, its energy."
+        )
+    table.reject(table.numbers(given[0]) < 0, given[0], f"{given[0]} is below zero. Consumption is positive.")
+    table.reject(table.numbers("time") % 60 > 0, "time", "an interval must start on a whole minute.")
+    if "device_id" in table:
+        table.reject(
+            table.frame["device_id"].isna(), "device_id", "device_id is empty. Remove any row of totals."
+        )
+    table.drop_repeats(["time", "device_id"], lambda _: "this interval")
+
+
+def _step_min(table: Table, minute: Indices) -> int:
+    """A single time on a quarter-hour stands for that quarter-hour."""
+    times = np.unique(minute)
+    step_min = int(np.gcd.reduce(np.diff(times))) if len(times) > 1 else _STEPS_MIN[-1]
+    if step_min not in _STEPS_MIN or times[0] % step_min:
+        first = datetime.fromtimestamp(60 * times[0], UTC)
+        raise refusal(
+            table.name,
+            f"its intervals are {step_min} minutes apart, from {local_text(first)}. They must be of 1, 3, 5 or 15 "
+            "minutes, in step with the quarter-hours. Leave a missing reading's cell empty.",
+        )
+    return step_min
+
+
+def _rated_kw(table: Table, fleet: Fleet) -> tuple[Floats, float]:
+    """What each row is for, zero where it does not count, and the available devices' total."""
+    rated_kw = (
+        fleet.parameter("rated_power_kw", cooling_season=False) * fleet.devices["is_available"].to_numpy()
+    )
+    total_kw = float(rated_kw.sum())
+    if not total_kw:
+        raise refusal(table.name, "the fleet had no available device at its time.")
+    if "device_id" not in table:
+        return np.full(len(table), total_kw), total_kw
+    ids = table.frame["device_id"]
+    own_kw = np.append(rated_kw, 0)[pd.Index(fleet.devices["device_id"]).get_indexer(pd.Index(ids))]
+    if not own_kw.any():
+        raise refusal(
+            table.name,
+            f"no device_id is of an available device. This file has ids like {shown(ids.iloc[0])}, and the fleet like "
+            f"{shown(fleet.devices['device_id'].iloc[0])}.",
+        )
+    if len(others := ids[own_kw == 0].unique()):
+        names = listed(others[:10], len(others))
+        table.notes.append(
+            f"Left out {counted(len(others), 'device')} ({names}) that the bids did not count on."
+        )
+    return own_kw, total_kw
