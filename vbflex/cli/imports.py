@@ -81,10 +81,14 @@ def import_prices(
 def import_activations(file: File, workspace: WorkspaceOption = None, json: JsonFlag = False) -> None:
     """Store the share of aFRR that was used in each hour. With a programme, the trials draw their calls from it."""
     from vbflex.pipeline.intake import imports
+    from vbflex.tables.problems import counted
 
     imported = imports.import_activations(open_workspace(workspace), file)
     _report(
-        f"Stored {imported.rows:,} hours of activations.", {"rows": imported.rows}, imported.warnings, json
+        f"Stored {counted(imported.rows, 'hour')} of activations.",
+        {"rows": imported.rows},
+        imported.warnings,
+        json,
     )
 
 

@@ -15,7 +15,9 @@ from vbflex.times import MADRID, local_text
 _HOUR = timedelta(hours=1)
 _LONGEST = timedelta(days=50 * 366)
 
-SHARE_COLUMNS = (Column("afrr_up", "number", required=True), Column("afrr_down", "number", required=True))
+SHARE_COLUMNS = tuple(
+    Column(name, "number", "share", required=True, gaps=True) for name in ("afrr_up", "afrr_down")
+)
 _COLUMNS = (Column("time", "time", aliases=("start", *TIME_ALIASES), required=True), *SHARE_COLUMNS)
 
 
@@ -50,12 +52,12 @@ def example_use(first: datetime, end: datetime, seed: int = 0) -> ReserveUse:
 
 
 def read_reserve_use(source: Source, *, zone: ZoneInfo = MADRID) -> ReserveUse:
-    """Rows that are less than an hour apart are averaged.
+    """Rows that are less than an hour apart are averaged. A row that lacks either share is left out.
 
     Raises:
         TableError: with every problem found, up to a cap.
     """
-    table = read_table(source, _COLUMNS, zone=zone, check=_check)
+    table = read_table(source, _COLUMNS, zone=zone, series_by=(), check=_check)
     shares = np.column_stack([table.numbers(column.name) for column in SHARE_COLUMNS])
     known = ~np.isnan(shares).any(axis=1)
     if not known.any():
@@ -80,17 +82,21 @@ def read_reserve_use(source: Source, *, zone: ZoneInfo = MADRID) -> ReserveUse:
 
 
 def _check(table: Table) -> None:
+    for column in SHARE_COLUMNS:
+        _check_range(table, column.name)
     times = table.numbers("time")
-    _, first, group = np.unique(times, return_index=True, return_inverse=True)
-    for name in (column.name for column in SHARE_COLUMNS):
-        shares = table.numbers(name)
-        table.reject(
-            (shares < 0) | (shares > 1),
-            name,
-            f"{name} is the share of the reserve that was used, from 0 to 1. It is no percentage, power or energy.",
+    table.drop_repeats(["time"], lambda row: local_text(datetime.fromtimestamp(times[row], UTC)))
+
+
+def _check_range(table: Table, name: str) -> None:
+    shares = table.numbers(name)
+
+    def message(row: int) -> str:
+        advice = (
+            f"If it is a percentage, name the column {name}_pct. Divide a power or an energy by the reserve."
         )
-        table.reject(
-            ~np.isnan(times) & (np.abs(shares - shares[first[group]]) > 0),
-            name,
-            "an earlier row gives this time another share. Keep one of them.",
+        return f"{name} is {shares[row]:g} times the reserve, but a share is from 0 to 1. " + (
+            "Write it without a sign." if shares[row] < 0 else advice
         )
+
+    table.reject((shares < 0) | (shares > 1), name, message)

@@ -144,7 +144,7 @@ def _matches(cells: pa.ChunkedArray, pattern: str) -> Mask:
 def _why_not(cell: str) -> str:
     if cell.startswith("="):
         return "a formula without its value. Open the file in a spreadsheet and save it again."
-    if re.match(_UNIT_IN_CELL, cell[:100]) and cell[-1].isalpha():
+    if re.match(_UNIT_IN_CELL, cell[:100]) and (cell[-1].isalpha() or cell[-1] == "%"):
         return (
             "which is not a number in the column's unit. Write the number alone, and its unit in the header."
         )

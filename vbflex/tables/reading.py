@@ -40,6 +40,7 @@ _OTHER_FORMATS = {
 }
 _JSON_START = re.compile(rb'\s*(\{\s*["}]|\[\s*([\[\]{"\d]|$))')
 _MARKUP_START = re.compile(rb"\s*<(!doctype|html|head|body|table|\?xml)", re.IGNORECASE)
+_BARE_DATE = r"^\d{1,4}[-/.]\d\d?[-/.]\d{1,4}([T ]00:00:00)?$"
 _DATE_HEADERS, _CLOCK_HEADERS = ("date", "fecha", "day", "dia"), ("time", "hora", "hour")
 
 
@@ -222,11 +223,10 @@ def _join_date_and_clock(sheet: Sheet, headers: Headers) -> None:
         next((at for at, key in enumerate(keys) if key in names), None)
         for names in (_DATE_HEADERS, _CLOCK_HEADERS)
     )
-    if (
-        date is None
-        or clock is None
-        or not mask_of(pc.match_substring_regex(sheet.cells[clock], r"^\d\d?:\d\d")).any()
-    ):
+    if date is None or clock is None:
+        return
+    if not mask_of(pc.match_substring_regex(sheet.cells[clock], r"^\d\d?:\d\d")).any():
+        _refuse_numbered_hours(sheet, headers, date, clock)
         return
     kept, dropped = (clock, date) if headers.match(sheet.header[clock]) else (date, clock)
     day = pc.replace_substring_regex(sheet.cells[date], "[T ]00:00:00$", "")
@@ -234,6 +234,24 @@ def _join_date_and_clock(sheet: Sheet, headers: Headers) -> None:
     # A date whose clock is missing must not pass for midnight.
     sheet.cells[kept] = pc.if_else(pc.equal(sheet.cells[clock], ""), "", joined)
     del sheet.cells[dropped], sheet.header[dropped]
+
+
+def _refuse_numbered_hours(sheet: Sheet, headers: Headers, date: int, clock: int) -> None:
+    """Markets count hours from 1 and loggers from 0. Left alone, every row would pass for midnight."""
+    times = {
+        at for at, title in enumerate(sheet.header) if (m := headers.match(title)) and m.column.type == "time"
+    }
+    days, hours = (
+        mask_of(pc.match_substring_regex(sheet.cells[at], form))
+        for at, form in ((date, _BARE_DATE), (clock, r"^\d\d?$"))
+    )
+    if times and times <= {date, clock} and len(days) and (days & hours).all():
+        raise refusal(
+            sheet.name,
+            f"column {shown(sheet.header[clock])} numbers the hours, which may count from 0 or from 1. "
+            "Write the time at which each starts, like 18:00.",
+            sheet.header_line,
+        )
 
 
 def _spread_shared_values(sheet: Sheet, headers: Headers) -> None:
