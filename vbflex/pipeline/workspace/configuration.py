@@ -55,11 +55,14 @@ def _follows_from_others(detail: ErrorDetails) -> bool:
 
 
 def _explain(detail: ErrorDetails) -> str:
-    place = ".".join(str(part + 1 if isinstance(part, int) else part) for part in detail["loc"])
+    parts = (part + 1 if isinstance(part, int) else part for part in detail["loc"] if part != "[key]")
+    place = ".".join(map(str, parts))
     if (variable := f"VBFLEX_{place.replace('.', '__').upper()}") in os.environ:
         place += f" (from {variable})"
     if detail["type"] == "missing":
         return f"{place} is missing."
+    if detail["type"] in ("model_type", "dict_type"):
+        return f"{place} is a table, and takes no value of its own. Write {place}.NAME = VALUE."
     if detail["type"] != "extra_forbidden":
         value = "" if isinstance(detail["input"], dict) or "url" in place else f" is {detail['input']!r}"
         return f"{place}{value}: {detail['msg'].removeprefix('Value error, ')}."
@@ -72,12 +75,13 @@ def _explain(detail: ErrorDetails) -> str:
 
 
 def _nearest(location: Sequence[str]) -> str:
-    """The setting most like an unknown one: a misspelling in its own section, or the same name in another."""
+    """The setting most like an unknown one: a misspelling in its own section, or the same name in another,
+    best in one under its own."""
 
     def likeness(known: tuple[str, ...]) -> float:
-        return difflib.SequenceMatcher(None, location[-1].lower(), known[-1]).ratio() + 0.2 * (
-            known[:-1] == tuple(location[:-1])
-        )
+        section = tuple(location[:-1])
+        nearness = 0.2 if known[:-1] == section else 0.1 * (known[: len(section)] == section)
+        return difflib.SequenceMatcher(None, location[-1].lower(), known[-1]).ratio() + nearness
 
     return ".".join(max(_keys(Settings), key=likeness))
 
@@ -108,6 +112,8 @@ def _contradictions(settings: Settings) -> Iterator[str]:
         yield "serve.console_port and serve.prefect_port are the same."
     if "cim" in settings.outbox.formats and not settings.outbox.provider_eic:
         yield "outbox.formats includes cim, so outbox.provider_eic must give your EIC code."
+    if (step_mw := settings.programme_rules().step_mw) != round(step_mw, 3):
+        yield f"programme.rules.step_mw is {step_mw:g}, but its files give whole kW. Use a multiple of 0.001."
     for name, rules in settings.market_rules().items():
         market = settings.market(name)
         if market.direct and not rules.direct_activation:
