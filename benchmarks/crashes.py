@@ -1,14 +1,16 @@
 """Whether a killed process, or two that race, can lose a bid or send one twice.
 
-    python -m benchmarks.crashes [POINTS [SEED]]
+    python -m benchmarks.crashes [POINTS [SEED]] [--no-programme]
 
 Every step of an afternoon's trading runs in a process of its own. At each seeded point, which is a SQL
 statement, a commit or a file operation, the process gets SIGKILL, and a new one repeats the step. Meanwhile a
 reader takes away whatever appears in the outbox. After each step, the tables and all that the reader has taken
 must equal those of an undisturbed run. It runs on SQLite, and on the PostgreSQL server that
-VBFLEX_TEST_POSTGRES_URL names.
+VBFLEX_TEST_POSTGRES_URL names. The workspace has a programme, as one made by `init` does.
 """
 
+import argparse
+import importlib
 import itertools
 import os
 import random
@@ -21,7 +23,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from sqlalchemy import Engine, NullPool, Pool, create_engine, event, make_url
 from sqlmodel import select
@@ -45,13 +47,20 @@ COMPARED = (
     "LedgerEntry",
     "Minute",
     "Snapshot",
+    "Nomination",
 )
 SETTINGS = """
 simulation.activation = "all"
 outbox = { formats = ["csv", "cim"], provider_eic = "18X-EXAMPLE----0" }
 """
+PROGRAMME = "programme = { enabled = true, rules.step_mw = 0.001 }\n"
 
 Point = tuple[int, int]  # the number of a step, and of an operation within it
+
+
+class Setup(NamedTuple):
+    server: str | None  # of PostgreSQL; None is SQLite
+    settings: str
 
 
 class Afternoon:
@@ -87,11 +96,15 @@ class Afternoon:
         }
 
     def start(self, step: Step, before: Callable[[str], None] = lambda _operation: None) -> int:
-        """Fork a process for the step, which calls `before` ahead of each operation."""
+        """Fork a process for the step, which calls `before` ahead of each operation.
+
+        No step is played in the parent. What it left in memory, such as the last fleet, would spare a later child some
+        statements, and so shift that child's points.
+        """
         if process := os.fork():
             return process
         try:
-            _hook(before, str(self.workspace.root / "outbox"))
+            _hook(before, tuple(str(self.workspace.root / name) for name in ("outbox", "cache")))
             play(Workspace(self.workspace.root), step)
         except BaseException:
             traceback.print_exc()
@@ -99,9 +112,9 @@ class Afternoon:
         os._exit(0)
 
 
-def _hook(before: Callable[[str], None], outbox: str) -> None:
+def _hook(before: Callable[[str], None], folders: tuple[str, ...]) -> None:
     def on_audit(name: str, arguments: tuple[Any, ...]) -> None:
-        if name in ("open", "os.rename", "os.remove") and str(arguments[0]).startswith(outbox):
+        if name in ("open", "os.rename", "os.remove") and str(arguments[0]).startswith(folders):
             before("file")
 
     event.listen(Engine, "before_cursor_execute", lambda *_: before("statement"))
@@ -121,10 +134,13 @@ def _killer(operation: int) -> Callable[[str], None]:
 
 
 @contextmanager
-def afternoon(server: str | None) -> Iterator[Afternoon]:
-    with tempfile.TemporaryDirectory() as folder, _new_database(server, f"crashes_{os.getpid()}") as url:
+def afternoon(setup: Setup) -> Iterator[Afternoon]:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        _new_database(setup.server, f"crashes_{os.getpid()}") as url,
+    ):
         os.environ["VBFLEX_DATABASE_URL"] = url
-        yield Afternoon(trading_workspace(Path(folder), FIRST, settings=SETTINGS))
+        yield Afternoon(trading_workspace(Path(folder), FIRST, settings=setup.settings))
 
 
 @contextmanager
@@ -142,10 +158,10 @@ def _new_database(server: str | None, name: str) -> Iterator[str]:
             connection.exec_driver_sql(f"DROP DATABASE {name} WITH (FORCE)")
 
 
-def undisturbed(server: str | None) -> tuple[list[dict[str, list[Any]]], dict[tuple[str, str], list[Point]]]:
+def undisturbed(setup: Setup) -> tuple[list[dict[str, list[Any]]], dict[tuple[str, str], list[Point]]]:
     """The state after each step, and the points in the steps that changed it, by kind of step and operation."""
     states, points = [], defaultdict(list)
-    with afternoon(server) as day:
+    with afternoon(setup) as day:
         for number, step in enumerate(day.steps):
             before = states[-1] if states else day.state()
             with tempfile.TemporaryFile("w+", buffering=1) as log:
@@ -165,28 +181,26 @@ def choose(points: dict[tuple[str, str], list[Point]], count: int, seed: int) ->
     return [point for turn in itertools.zip_longest(*shuffled) for point in turn if point][:count]
 
 
-def with_kills(server: str | None, states: Sequence[dict[str, list[Any]]], points: list[Point]) -> list[str]:
+def with_kills(setup: Setup, states: Sequence[dict[str, list[Any]]], points: list[Point]) -> list[str]:
     """What differed. A step is killed once in an afternoon, so there may be several afternoons."""
     differences, remaining = [], list(points)
     while remaining:
         kills = dict(remaining)
         remaining = [point for point in remaining if point not in kills.items()]
-        with afternoon(server) as day:
+        with afternoon(setup) as day:
             for number, step in enumerate(day.steps):
                 if number in kills:
                     _expect(day.start(step, _killer(kills[number])), -signal.SIGKILL)
                     day.read_outbox()
-                    _expect(day.start(step), 0)
-                else:
-                    play(day.workspace, step)
+                _expect(day.start(step), 0)
                 if number in kills or number == len(states) - 1:
                     differences += _differences(day, states[number], f"step {number} of {kills}")
     return differences
 
 
-def with_races(server: str | None, states: Sequence[dict[str, list[Any]]]) -> list[str]:
+def with_races(setup: Setup, states: Sequence[dict[str, list[Any]]]) -> list[str]:
     differences = []
-    with afternoon(server) as day:
+    with afternoon(setup) as day:
         for number, step in enumerate(day.steps):
             for process in [day.start(step), day.start(step)]:
                 _expect(process, 0)
@@ -198,32 +212,40 @@ def _differences(day: Afternoon, expected: dict[str, list[Any]], when: str) -> l
     return [f"{name} after {when}" for name, rows in day.state().items() if rows != expected[name]]
 
 
-def _warm_up(server: str | None) -> None:
+def _warm_up(setup: Setup) -> None:
     """So that no forked process has to import or compile anything."""
-    with afternoon(server) as day:
+    importlib.import_module("scipy.optimize")  # for the daily planner
+    with afternoon(setup) as day:
         for step in day.steps:
             if step.deadline is None or not step.deadline.daily:
                 play(day.workspace, step)
 
 
-def main(count: int = 50, seed: int = 0) -> int:
+def main(count: int, seed: int, programme: bool) -> int:
     postgres, rows, differences = os.environ.get("VBFLEX_TEST_POSTGRES_URL"), [], []
-    _warm_up(None)
+    settings = SETTINGS + PROGRAMME * programme
+    _warm_up(Setup(None, settings))
     for name, server in ({"SQLite": None} | ({"PostgreSQL": postgres} if postgres else {})).items():
-        states, points = undisturbed(server)
+        setup = Setup(server, settings)
+        states, points = undisturbed(setup)
         chosen = choose(points, count, seed)
         kinds = Counter(kind for (kind, _), group in points.items() for point in chosen if point in group)
-        found = with_kills(server, states, chosen) + with_races(server, states)
-        sizes = [len(states[-1][table]) for table in ("Bid", "Delivery", "sent")]
+        found = with_kills(setup, states, chosen) + with_races(setup, states)
+        sizes = [len(states[-1][table]) for table in ("Bid", "Nomination", "Delivery", "sent")]
         rows.append(
             [name, *sizes, kinds["bidding"], kinds["submit"], kinds["delivery"], len(states), len(found)]
         )
         differences += [f"{name}: {difference}" for difference in found]
     kills = [f"kills in {kind}" for kind in ("bidding", "submit", "delivery")]
-    print_table(["database", "bids", "deliveries", "files", *kills, "races", "differences"], rows)
+    headers = ["database", "bids", "nominations", "deliveries", "files", *kills, "races", "differences"]
+    print_table(headers, rows)
     print(*differences, sep="\n")
     return 1 if differences else 0
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("count", metavar="POINTS", type=int, nargs="?", default=50)
+    parser.add_argument("seed", metavar="SEED", type=int, nargs="?", default=0)
+    parser.add_argument("--programme", action=argparse.BooleanOptionalAction, default=True)
+    sys.exit(main(**vars(parser.parse_args())))
