@@ -121,7 +121,9 @@ def test_running_a_flow_again_changes_nothing(tmp_path, cli):
         )
         assert json.loads(cli(*command).stdout) != []
         before = records(workspace)
-        assert (cli(*command).returncode, records(workspace)) == (0, before)
+        again = cli(*command[:-1], (RUN_AT + MINUTE).isoformat() if flow == "intraday" else command[-1])
+        assert (again.returncode, records(workspace)) == (0, before)
+        assert ("made at 2026-07-19 12:20+02:00 were not sized again" in again.stderr) == (flow == "intraday")
 
 
 def test_a_stale_snapshot_gives_no_bid_and_says_so(tmp_path, cli):

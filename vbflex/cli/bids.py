@@ -88,6 +88,7 @@ def show(
     size = f"{bid.volume_mw:g} MW" if bid.volume_mw else f"{bid.shortfall_kw:,.1f} kW short of the minimum"
     print(f"{bid.id}: {bid.direction}, {size} ({bid.direction.label.partition('(')[2]}, {bid.status}")
     assumed = ", ".join(f"{name} {value}" for name, value in details.pop("assumptions").items() if value)
+    details["notes"] = " ".join(details["notes"])
     hidden = ("id", "key", "audit", "version", "direction", "status", "volume_mw")
     facts = {
         name: _plain(value)

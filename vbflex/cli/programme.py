@@ -1,7 +1,7 @@
 """`vbflex programme`: the consumption that has been nominated."""
 
 from vbflex.cli.options import DayOption, NowOption, WorkspaceOption, current_time, open_workspace, parse_day
-from vbflex.cli.output import JsonFlag, print_json, print_table
+from vbflex.cli.output import JsonFlag, note, print_json, print_table
 
 
 def programme(
@@ -21,6 +21,8 @@ def programme(
         names = ("start", "programme_kw", "forecast_kw", "first_kw", "revision", "fixed", "nominated")
         headers = ("period", "programme kW", "forecast kW", "at first kW", "revision", "fixed", "sent")
         print_table(headers, ([record[name] for name in names] for record in records))
+        if not all(record["nominated"] for record in records):
+            note("A period that is not sent had closed before it had a programme. Its forecast stands in.")
     elif opened.settings.programme.enabled:
         print("No programme. One is made by the first run after a snapshot.")
     else:

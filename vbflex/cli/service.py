@@ -11,6 +11,7 @@ import typer
 from vbflex.cli.options import NowOption, WorkspaceOption, current_time, open_workspace
 from vbflex.cli.output import JsonFlag, note, print_json, print_table
 from vbflex.errors import InputError
+from vbflex.times import local_text
 
 if TYPE_CHECKING:
     from vbflex.pipeline.workspace.folder import Workspace
@@ -47,9 +48,9 @@ def run(
         elif flow is FlowName.SUBMIT:
             _show_bids(submit_bids(folder, fixed, due_only=False), json, "No bid was ready to be sent.")
         elif flow is FlowName.INTRADAY:
-            _show_bids(_bids_of(opened, bid_intraday(folder, now=fixed)), json, "No bids were made.")
+            _show_bids(_bids_of(opened, bid_intraday(folder, now=fixed), at), json, "No bids were made.")
         else:
-            bids = _bids_of(opened, bid_day_ahead(folder, now=fixed))
+            bids = _bids_of(opened, bid_day_ahead(folder, now=fixed), at)
             shown = bids if json else [bid for bid in bids if bid.volume_mw]
             _show_bids(shown, json, "No bid reached the minimum." if bids else "No bids were made.")
     with opened.database.reading() as session:
@@ -72,7 +73,7 @@ def _check_before_starting(workspace: "Workspace", flow: FlowName, at: datetime)
     workspace.database  # noqa: B018 - opening it is the check
 
 
-def _bids_of(workspace: "Workspace", runs: Sequence["BiddingRun"]) -> list["Bid"]:
+def _bids_of(workspace: "Workspace", runs: Sequence["BiddingRun"], asked_at: datetime) -> list["Bid"]:
     from sqlmodel import col
 
     from vbflex.store.bids import select_bids
@@ -80,6 +81,11 @@ def _bids_of(workspace: "Workspace", runs: Sequence["BiddingRun"]) -> list["Bid"
 
     for line in dict.fromkeys(line for run in runs for line in run.notes):
         note(line)
+    if earlier := [run.ran_at for run in runs if run.snapshot_id and run.ran_at < asked_at]:
+        note(
+            f"The bids made at {local_text(max(earlier))} were not sized again. New observations, prices and "
+            "settings count from the next snapshot or gate."
+        )
     with workspace.database.reading() as session:
         return list(session.exec(select_bids().where(col(Bid.run_id).in_([run.id for run in runs]))))
 

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 from dataclasses import replace
 from datetime import UTC, date, datetime, timedelta
 
@@ -10,7 +11,7 @@ import pytest
 
 from tests.builders import add_bid
 from tests.pipeline.book.test_ledger import answer, ledger, price
-from tests.pipeline.workspaces import alert_kinds, drop, names_in
+from tests.pipeline.workspaces import alert_kinds, drop, names_in, small_workspace
 from tests.pipeline.worlds import NOW, SIMULATED, START, add_fleet, bids, everything, gate, rows, small_world
 from vbflex.fleet.generate import generate_fleet
 from vbflex.markets.calendar import daily_deadlines, delivery_periods
@@ -20,6 +21,7 @@ from vbflex.pipeline.bidding.programme import revise_programme
 from vbflex.pipeline.bidding.recheck import recheck_standing
 from vbflex.pipeline.bidding.runs import run_bidding
 from vbflex.pipeline.book.sending import EVERYTHING, submit
+from vbflex.pipeline.intake.imports import import_observations
 from vbflex.pipeline.intake.inbox import take_in
 from vbflex.pipeline.operations.timetable import deliver, play, steps_between
 from vbflex.pipeline.workspace.clock import stopped_at
@@ -27,6 +29,7 @@ from vbflex.pipeline.workspace.folder import SETTINGS_FILE, Workspace
 from vbflex.store.arrays import save_snapshot
 from vbflex.store.programme import load_reserve_use, programme_kw
 from vbflex.store.tables import Alert, BiddingRun, Delivery, LedgerEntry, Minute, Nomination
+from vbflex.tables import Upload
 from vbflex.times import MINUTE, PERIOD
 
 HOUR, DAY = timedelta(hours=1), date(2026, 7, 19)
@@ -256,3 +259,37 @@ def test_a_step_that_is_coarse_for_the_fleet_is_noted_and_switches_can_be_capped
     run = run_bidding(workspace, gate(workspace), stopped_at(NOW))
     assert "step of 100 kW is coarse" in " ".join(run.notes)
     assert run.assumptions["switches_per_day"] == {"fridge": 48}
+
+
+@pytest.mark.parametrize(
+    ("heat_pumps", "observed_h_ago", "said"),
+    [
+        (20, None, ["observation at madrid."]),
+        (20, 3, ["observation at madrid (the last is of 2026-07-19 14:20+02:00)."]),
+        (20, 1, []),
+        (0, None, []),
+    ],
+)
+def test_a_run_says_when_heat_pumps_lack_live_observations(tmp_path, heat_pumps, observed_h_ago, said):
+    workspace = held_world(tmp_path, HELD)
+    with workspace.database.writing() as session:
+        save_snapshot(session, replace(generate_fleet(20, 0, heat_pumps), measured_at=NOW), "test", NOW)
+    if observed_h_ago:
+        reading = f"time,temp_air_c\n{(NOW - observed_h_ago * HOUR).isoformat()},34\n"
+        import_observations(workspace, Upload("observed.csv", reading.encode()), NOW)
+    notes = " ".join(run_bidding(workspace, gate(workspace), stopped_at(NOW)).notes)
+    assert re.findall(r"observation at .*?\.", notes) == said
+    assert "activations" not in notes  # a history would change nothing for mFRR alone
+
+
+def test_a_first_run_without_observations_explains_its_empty_bids_and_its_unsent_hour(tmp_path, cli):
+    workspace = small_workspace(tmp_path, {"programme.enabled": "true"}, measured_at=None)
+    with workspace.database.writing() as session:
+        save_snapshot(session, replace(generate_fleet(0, 0, 50), measured_at=NOW), "test", NOW)
+    run_bidding(workspace, gate(workspace), stopped_at(NOW))
+    [up] = bids(workspace, direction=Direction.UP)
+    shown = cli("bids", "show", up.id, "--workspace", tmp_path).stdout
+    assert re.search(
+        "With any power, the fleet would miss its programme.*no recent weather", shown, re.DOTALL
+    )
+    assert "Its forecast stands in" in cli("programme", "--workspace", tmp_path).stderr

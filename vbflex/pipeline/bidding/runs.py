@@ -10,10 +10,8 @@ from vbflex.engine.simulator import Backend, on_this_machine
 from vbflex.fleet.doubts import doubts
 from vbflex.flexibility.comfort import cold_water
 from vbflex.flexibility.held.planning import plan_held
-from vbflex.flexibility.held.signals import FEWEST_DAYS
 from vbflex.flexibility.held.sweep import MEMORY
 from vbflex.flexibility.obligations import Obligation
-from vbflex.flexibility.outlook import Outlook
 from vbflex.flexibility.patterns import PLAYS
 from vbflex.flexibility.planning import BidRequest, plan
 from vbflex.flexibility.sizing import Sizer
@@ -22,6 +20,7 @@ from vbflex.markets.terms import Direction, Product, Status
 from vbflex.pipeline.bidding.drafts import Draft, draft, store_run
 from vbflex.pipeline.bidding.options import candidates_of, rivals_of, share_of, worth_eur
 from vbflex.pipeline.bidding.programme import revise_programme
+from vbflex.pipeline.bidding.programme_notes import programme_notes
 from vbflex.pipeline.bidding.run_inputs import fresh_snapshot, gather_inputs
 from vbflex.pipeline.bidding.stored_inputs import RunInputs
 from vbflex.pipeline.book.backing import backing_key, backing_run, sold_mw
@@ -171,14 +170,15 @@ def size_bids(
         (one.guaranteed_kw, one.candidate.start) for one in sized if one.candidate.direction is Direction.UP
     ]
     cold = cold_water(outlook, max(up)[1], max(up)[0]) if up else None
+    sites = dict(zip(inputs.sites, weather.sites, strict=True))
     return Sizes(
         drafts,
         inputs.model_copy(update={"rules": rules, "share": request.share, "planned": planned}),
         [
             *weather.notes,
+            *programme_notes(outlook, sites, [*candidates, *inputs.standing], now),
             *doubts(fleet, inputs.assumptions),
             *([cold.note] if cold else []),
-            *_programme_notes(outlook),
         ],
     )
 
@@ -224,17 +224,6 @@ def record_bids(
             book.revise(entry, bid, reason)
         clear_alert(session, "missed_gate", now, subject="bidding")
         return run
-
-
-def _programme_notes(outlook: Outlook) -> list[str]:
-    if outlook.holding is None:
-        return []
-    calls = "The aFRR calls of other periods are drawn from the activation history."
-    if outlook.holding.reserve_used is None:
-        calls = (
-            f"Other bids count as called in full, for want of {FEWEST_DAYS + 2} unbroken days of activations."
-        )
-    return [calls, *outlook.holding.policy.doubts(float(outlook.baseline_kw.mean()))]
 
 
 def _standing(

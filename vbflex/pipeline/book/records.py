@@ -71,6 +71,13 @@ def why_this_size(bid: Bid) -> str:
     cap_kw, share, binding = facts.get("cap_kw"), facts.get("share", 1), facts.get("binding_at")
     if cap_kw is not None and bid.guaranteed_kw == cap_kw and not binding:
         cause = "It is limited to what the day's plan gave this period, or to what was promised before."
+    elif binding and facts.get("programme"):  # those trials tell the period that failed, not the minute
+        cause = (
+            "With more power, the fleet would miss its programme and the call, or another bid, in too many trials."
+            if bid.guaranteed_kw
+            else "With any power, the fleet would miss its programme and the call, or another bid, in too many "
+            "trials. Read the run's notes."
+        )
     elif binding:
         cause = f"With more power, the fleet would first fall short at {local_text(datetime.fromisoformat(binding))}."
     else:

@@ -13,6 +13,7 @@ from vbflex.fleet.log import Log
 from vbflex.fleet.model import model_fleet
 from vbflex.fleet.snapshot import Fleet
 from vbflex.flexibility.outlook import SiteWeather
+from vbflex.pipeline.intake.sites import is_fresh
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.pipeline.workspace.settings import Site
 from vbflex.store.arrays import load_states
@@ -22,7 +23,6 @@ from vbflex.times import PERIOD, PERIOD_MIN, floor_time
 from vbflex.weather.climate import synthetic_madrid
 
 _PERIODS = 12
-_FRESH_OBSERVATION_S = 2 * 3600
 _WEATHER_HISTORY = timedelta(days=16)
 
 
@@ -66,5 +66,4 @@ def _weather(session: Session, site: Site, times_s: Floats, now: datetime) -> tu
     last one on for an hour."""
     observed = load_observations(session, site.name, now - _WEATHER_HISTORY, now)
     outdoor_c, sun_w_m2 = SiteWeather(synthetic_madrid(), observed, site.place).past(times_s)
-    fresh = observed is not None and times_s[-1] - observed.epoch_s[-1] <= _FRESH_OBSERVATION_S
-    return outdoor_c if fresh else np.full(len(times_s), np.nan), sun_w_m2
+    return outdoor_c if is_fresh(observed, times_s[-1]) else np.full(len(times_s), np.nan), sun_w_m2

@@ -24,6 +24,8 @@ from vbflex.weather.pvgis import fetch_typical_year
 from vbflex.weather.reading import read_weather
 from vbflex.weather.series import HOUR_S, DatedSeries, Weather, if_any_known
 
+FRESH_OBSERVATION_H = 2  # hourly readings that arrive up to an hour late
+
 _HISTORY = timedelta(days=3 * 365)
 _FRESH_FORECAST = timedelta(minutes=55)
 _USABLE_FORECAST = timedelta(hours=12)
@@ -49,6 +51,10 @@ def gather_weather(workspace: Workspace, now: datetime) -> WorkspaceWeather:
             notes += [problem] if problem else []
         sites.append(SiteWeather(weather or configured_weather(workspace, site), observed, site.place))
     return WorkspaceWeather(sites, notes)
+
+
+def is_fresh(observed: DatedSeries | None, at_s: float) -> bool:
+    return observed is not None and bool(at_s - observed.epoch_s[-1] <= FRESH_OBSERVATION_H * HOUR_S)
 
 
 def configured_weather(workspace: Workspace, site: Site) -> Weather:
