@@ -220,6 +220,26 @@ def test_the_check_lowers_a_bid_before_its_gate_when_the_state_alone_has_changed
     assert 0 < lowered.volume_mw == explain_bid(workspace, lowered.id).guaranteed_kw / 1000 < 0.2
 
 
+def test_a_rise_leaves_room_for_a_bid_beyond_the_horizon_of_the_check(tmp_path):
+    """The heaters' bands have room for one large call. At 22 kW they take hours to lose its heat."""
+
+    def risen_mw(root, later_mw):
+        workspace, before = held_world(root), NOW - PERIOD
+        add_heaters(workspace, before, 48.5)
+        recheck_standing(workspace, stopped_at(before))
+        down = {"direction": Direction.DOWN, "baseline_kw": 22.0}
+        add_bid(workspace, volume_mw=0.01, planned_mw=0.3, **down)
+        add_bid(workspace, volume_mw=later_mw, start=START + HOUR, **down)
+        submit(workspace, stopped_at(before), EVERYTHING)
+        add_heaters(workspace, NOW, 48.5)
+        recheck_standing(workspace, stopped_at(NOW))
+        return [bid.volume_mw for bid in bids(workspace, status=Status.SUBMITTED)]
+
+    assert risen_mw(tmp_path / "small", 0.01) == [0.3, 0.01]
+    first_mw, later_mw = risen_mw(tmp_path / "large", 0.3)
+    assert (0.01 < first_mw < 0.2, later_mw) == (True, 0.3)
+
+
 def test_a_simulated_afternoon_has_no_rebound_and_buys_its_recovery(tmp_path):
     workspace = held_world(tmp_path, EXACT + SIMULATED, afrr="enabled = false")
     add_fleet(workspace, NOW - 5 * MINUTE, each=100)

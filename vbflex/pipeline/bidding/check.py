@@ -4,7 +4,7 @@ import zlib
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from vbflex.engine.simulator import Backend
 from vbflex.fleet.kinds import is_cooling_season
@@ -28,7 +28,10 @@ from vbflex.times import local_text
 
 
 class Check(ABC):
-    """The bids of one season, as the book has them now. With `until`, only those that start before it."""
+    """The bids of one season, as the book has them now. With `until`, only those that start before it.
+
+    The bids of the time `beyond` that count too, and stay as they are.
+    """
 
     def __init__(
         self,
@@ -39,15 +42,16 @@ class Check(ABC):
         backend: Backend,
         weather: Callable[[], WorkspaceWeather],
         until: datetime | None = None,
+        beyond: timedelta = timedelta(0),
     ) -> None:
         self._workspace, self._snapshot, self._clock, self._backend = workspace, snapshot, clock, backend
         self._now = now = clock()
-        self._weather = weather
+        self._weather, self._until = weather, until
         origin, months = snapshot.measured_at, workspace.settings.fleet.cooling_months
         with workspace.database.reading() as session:
             found = [
                 one
-                for one in commitments(session, workspace.rules, origin, now, until)
+                for one in commitments(session, workspace.rules, origin, now, until and until + beyond)
                 if is_cooling_season(one.obligation.start, months) == cooling
                 and (one.binds or self._can_change(one.entry))
             ]
@@ -77,7 +81,7 @@ class Check(ABC):
     def _has_bids(self) -> bool:
         return any(o.volume_kw and o.end > max(self._now, self._snapshot.measured_at) for o in self._standing)
 
-    def _short(self) -> list[Obligation]:
+    def short(self) -> list[Obligation]:
         """The bids that could rise. Once for each snapshot, since enough attempts would pass any volume."""
         tried = any(e.latest.run_id.startswith(self._run_name("raise")) for e in self.entries.values())
         return [p.obligation for p in self._promises if p.highest_kw > p.obligation.volume_kw and not tried]
@@ -86,7 +90,8 @@ class Check(ABC):
         return list({o.key: o for o in (*self._standing, *(r.obligation for r in revisions))}.values())
 
     def _can_change(self, entry: BookEntry) -> bool:
-        return entry.is_open(self._now) and entry.latest.market in self._workspace.rules
+        within = self._until is None or entry.latest.start < self._until
+        return within and entry.is_open(self._now) and entry.latest.market in self._workspace.rules
 
     def _promise(self, entry: BookEntry, obligation: Obligation) -> Promise:
         bid, rules = entry.latest, self._workspace.rules[entry.latest.market]

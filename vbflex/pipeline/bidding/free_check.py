@@ -39,7 +39,7 @@ class FreeCheck(Check):
         return troubled
 
     def raise_again(self) -> None:
-        if not (short := self._short()):
+        if not (short := self.short()):
             return
         rebased = self._movable(short)
         outlook = self._rebased(rebased)

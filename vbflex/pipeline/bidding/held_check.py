@@ -28,7 +28,7 @@ class HeldCheck(Check):
         return keys
 
     def raise_again(self) -> None:
-        if self._short():
+        if self.short():
             outlook = self._outlook()
             self._record("raise", outlook, raised(outlook, self._closed, self._promises))
 

@@ -5,6 +5,7 @@ from datetime import datetime
 from functools import cache, partial
 
 from vbflex.engine.simulator import Backend, on_this_machine
+from vbflex.flexibility.held.sweep import MEMORY
 from vbflex.markets.calendar import first_open_period
 from vbflex.pipeline.bidding.check import Check
 from vbflex.pipeline.bidding.free_check import FreeCheck
@@ -44,8 +45,8 @@ def recheck_standing(workspace: Workspace, clock: Clock, backend: Backend = on_t
             for obligation in check.undeliverable:
                 entry = check.entries[obligation.key]
                 lost[obligation.start].append((entry.held() or entry.latest).id)
-            if check.revised:
-                check = kind(workspace, snapshot, cooling, clock, backend, weather, until)
+            if check.revised or (until and check.short()):  # a rise weighs on the bids after the horizon
+                check = kind(workspace, snapshot, cooling, clock, backend, weather, until, beyond=MEMORY)
             check.raise_again()
         if fleet and not until:
             note_checked_fleet(workspace, snapshot, fleet)
