@@ -23,16 +23,30 @@ class Row:
     links: tuple
 
 
+@dataclass(frozen=True)
+class ProgrammeRow:
+    document: str
+    start: datetime
+    gate: datetime
+    revision: int
+    programme_kw: int
+
+
 class SystemOperator:
     def __init__(self, outbox):
         self.outbox, self.rows, self.documents, self.refused = outbox, [], [], set()
+        self.programme = []
 
     def read(self):
-        """Take the new files away, in the order of their names. Returns their rows."""
+        """Take the new files away, in the order of their names. Returns the rows of bids."""
         before = len(self.rows)
         for path in sorted(self.outbox.glob("[!.]*.csv")):
-            self.documents.append(path.stem)
-            self.rows += [_row(line) for line in csv.DictReader(path.read_text("utf-8").splitlines())]
+            lines = csv.DictReader(path.read_text("utf-8").splitlines())
+            if path.name.startswith("programme-"):
+                self.programme += map(_programme_row, lines)
+            else:
+                self.documents.append(path.stem)
+                self.rows += map(_row, lines)
             path.unlink()
         return self.rows[before:]
 
@@ -62,4 +76,11 @@ def _row(line):
         *(datetime.fromisoformat(line[name]) for name in ("start", "gate")),
         *(float(line[name]) for name in ("volume_mw", "price", "baseline_kw")),
         tuple(line["links"].split()),
+    )
+
+
+def _programme_row(line):
+    start, gate = (datetime.fromisoformat(line[name]) for name in ("start", "gate"))
+    return ProgrammeRow(
+        line["document_id"], start, gate, int(line["revision"]), round(1000 * float(line["programme_mw"]))
     )

@@ -1,11 +1,13 @@
 """The book's invariants under any order of events, judged by a system operator that sees only the outbox.
 
-For a long run: python -m tests.pipeline.book.test_state_machine EXAMPLES [SEED]
+For a long run: python -m tests.pipeline.book.test_state_machine EXAMPLES [SEED [WORD]]
+With a word, such as `programme` or `es-2023`, only the cases that have it are run.
 
 The gates of the day before are moved to the late evening, and a daily run bids for the first two hours alone, so that
 one example can reach from a capacity bid to its activation.
 """
 
+import itertools
 import random
 import shutil
 import sys
@@ -27,6 +29,8 @@ from tests.markets.documents.samples import table
 from tests.pipeline.book.system_operator import SystemOperator
 from tests.pipeline.workspaces import rows, small_workspace, snapshot_csv
 from vbflex.engine.simulator import Simulator
+from vbflex.flexibility.held.sweep import failure_counts
+from vbflex.flexibility.held.walk import Walk
 from vbflex.flexibility.obligations import Obligation
 from vbflex.flexibility.sizing import Sizer
 from vbflex.markets.calendar import Deadline, daily_deadlines, delivery_periods, next_gates
@@ -43,13 +47,14 @@ from vbflex.pipeline.intake.imports import import_snapshot
 from vbflex.pipeline.intake.sites import gather_weather
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.arrays import latest_snapshot, load_fleet
-from vbflex.store.tables import Alert, Bid
+from vbflex.store.tables import Alert, Bid, Nomination
 from vbflex.tables import Upload
 from vbflex.times import MINUTE, PERIOD
 
 OPENING = datetime(2026, 7, 18, 20, 20, tzinfo=UTC)  # 22:20 in Madrid
 TOMORROW = date(2026, 7, 19)
 BACKING_DUE = OPENING + 40 * MINUTE
+PROGRAMME_GATE = 60 * MINUTE
 DEVICES = 250
 SEEN = Counter()
 
@@ -70,7 +75,7 @@ class FirstHours(Deadline):
         return super().periods[:8]
 
 
-def make_workspace(root, rule_set, approval):
+def make_workspace(root, rule_set, approval, baseline):
     values = {"rule_set": f'"{rule_set}"', "markets.afrr.enabled": None, "fleet.max_age_min": "120"}
     for market in ("afrr", "mfrr", "rr"):
         terms = {"approval": f'"{approval}"', "up_eur_mwh": "150", "down_eur_mwh": "10", "up_eur_mw": "8"}
@@ -81,22 +86,27 @@ def make_workspace(root, rule_set, approval):
     if rule_set == "es-2026":
         values["markets.afrr.rules.energy_first_due"] = '"23:00"'
         values["markets.mfrr.rules.energy_first_due"] = '"23:20"'
+    if baseline == "programme":
+        values["programme"] = "{ enabled = true, rules.step_mw = 0.001 }"
     return small_workspace(root, values, measured_at=None)
 
 
 class Trading(RuleBasedStateMachine):
-    rule_set = approval = None
+    rule_set = approval = baseline = None
 
     def __init__(self):
         super().__init__()
-        self.workspace = make_workspace(Path(tempfile.mkdtemp()), self.rule_set, self.approval)
+        self.workspace = make_workspace(Path(tempfile.mkdtemp()), self.rule_set, self.approval, self.baseline)
         self.operator = SystemOperator(self.workspace.folder("outbox"))
         self.now, self.lag = OPENING, timedelta(0)  # each look at the clock takes `lag`
         self.written_at, self.judged, self.refusing, self.to_kill = {}, 0, False, False
         self.told = set()  # the documents whose refusal vbflex has been given
         self.approvals, self.withdrawn, self.awards, self.files = [], set(), {}, []
+        self.fixed_kw = {}  # by period, the programme as it stood when its gate was seen to have closed
 
     def teardown(self):
+        SEEN["programme revisions"] += sum(row.revision > 1 for row in self.operator.programme)
+        SEEN["programmes fixed"] += len(self.fixed_kw.keys() & {row.start for row in self.operator.programme})
         shutil.rmtree(self.workspace.root)
 
     def clock(self):
@@ -113,9 +123,8 @@ class Trading(RuleBasedStateMachine):
                 if self.to_kill:
                     self.to_kill = False
                     raise Killed
-                assert all(target.name > name for name in self.written_at), (
-                    "names sort in the order of sending"
-                )
+                alike = [name for name in self.written_at if name[0].isdigit() == target.name[0].isdigit()]
+                assert all(target.name > name for name in alike), "names sort in the order of sending"
                 self.written_at[target.name] = self.now
             return rename(path, target)
 
@@ -128,6 +137,29 @@ class Trading(RuleBasedStateMachine):
                 self.workspace, self.now = Workspace(self.workspace.root), self.now + 3 * MINUTE
                 submit(self.workspace, self.clock)
         self.judge_new_rows(announced=len(self.alerts("withdrawn_bid")) > alerts)
+        if self.baseline == "programme":
+            self.judge_programme()
+
+    def judge_programme(self):
+        sent, stored = self.operator.programme, rows(self.workspace, Nomination)
+        assert Counter((row.document, row.start, row.revision, row.programme_kw) for row in sent) == Counter(
+            (row.dispatch_id, row.start, row.revision, row.programme_kw)
+            for row in stored
+            if row.created_at < row.start - PROGRAMME_GATE
+        ), "each revision that was made in time reaches the outbox exactly once"
+        last = {}
+        for row in sent:
+            assert self.written_at[f"{row.document}.csv"] < row.gate == row.start - PROGRAMME_GATE
+            assert row.revision > last.get(row.start, 0), "revisions leave in their order"
+            last[row.start] = row.revision
+        latest = {row.start: row for row in sorted(stored, key=lambda row: row.revision)}
+        assert all(latest[start].revision == revision for start, revision in last.items())
+        closed_kw = {at: row.programme_kw for at, row in latest.items() if self.now >= at - PROGRAMME_GATE}
+        # A clock that is set back opens a gate again.
+        assert all(
+            closed_kw[at] == kw for at, kw in self.fixed_kw.items() if self.now >= at - PROGRAMME_GATE
+        ), "a programme never changes after its gate"
+        self.fixed_kw = closed_kw
 
     def judge_new_rows(self, announced):
         self.operator.read()
@@ -227,6 +259,9 @@ class Trading(RuleBasedStateMachine):
             done = True
         if done and not self.lag:
             self.require_that_open_bids_hold()
+            if self.baseline == "programme":
+                still_open = {at for at in delivery_periods(TOMORROW) if self.now < at - PROGRAMME_GATE}
+                assert still_open <= {row.start for row in self.operator.programme}, "the day is nominated"
 
     @rule()
     def daily_run(self):
@@ -405,18 +440,23 @@ class Trading(RuleBasedStateMachine):
                 session, self.workspace, snapshot, fleet, weather, self.now,
                 name="judge", candidates=(), standing=standing,
             )  # fmt: skip
-        first_gate_last = sorted(held.values(), key=lambda row: (-row.gate.timestamp(), row.document))
-        outlook = replace(
-            inputs.outlook(fleet), fixed_baselines_kw={r.start: r.baseline_kw for r in first_gate_last}
-        )
-        sizer = Sizer(outlook, Simulator(outlook.experiment()))
-        failures = sizer.failures(standing)
-        assert [row.id for row in judged if failures[row.key] > 0.6 * sizer.trial_count] == []
+        outlook = inputs.outlook(fleet)
+        if self.baseline == "programme":
+            sent_kw = {row.start: row.programme_kw for row in self.operator.programme}
+            outlook = replace(outlook, fixed_baselines_kw={**outlook.fixed_baselines_kw, **sent_kw})
+            walk = Walk(outlook, standing)
+            failures, trials = failure_counts(walk, standing, max(o.end for o in standing)), walk.trials
+        else:
+            first_gate_last = sorted(held.values(), key=lambda row: (-row.gate.timestamp(), row.document))
+            outlook = replace(outlook, fixed_baselines_kw={r.start: r.baseline_kw for r in first_gate_last})
+            sizer = Sizer(outlook, Simulator(outlook.experiment()))
+            failures, trials = sizer.failures(standing), sizer.trial_count
+        assert [row.id for row in judged if failures[row.key] > 0.6 * trials] == []
         SEEN["bids tried afresh"] += len(judged)
 
 
-def explore(rule_set, approval, examples, number):
-    machine = type("Trading", (Trading,), {"rule_set": rule_set, "approval": approval})
+def explore(rule_set, approval, baseline, examples, number):
+    machine = type("Trading", (Trading,), {"rule_set": rule_set, "approval": approval, "baseline": baseline})
     options = settings(
         max_examples=examples,
         stateful_step_count=12,
@@ -428,18 +468,26 @@ def explore(rule_set, approval, examples, number):
     run_state_machine_as_test(seed(number)(machine), settings=options)
 
 
-CASES = [(rule_set, approval) for rule_set in ("es-2023", "es-2026") for approval in ("auto", "manual")]
+CASES = list(itertools.product(("es-2023", "es-2026"), ("auto", "manual"), ("own", "programme")))
+IN_CI = [
+    ("es-2023", "manual", "own"),
+    ("es-2026", "auto", "own"),
+    ("es-2026", "manual", "programme"),  # what `init` writes
+]
 
 
-@pytest.mark.parametrize(("rule_set", "approval"), CASES)
-def test_the_invariants_hold_under_any_order_of_events(rule_set, approval):
+@pytest.mark.parametrize(("rule_set", "approval", "baseline"), IN_CI)
+def test_the_invariants_hold_under_any_order_of_events(rule_set, approval, baseline):
     SEEN.clear()
-    explore(rule_set, approval, examples=2, number=0)
+    explore(rule_set, approval, baseline, examples=2, number=0)
     assert min(SEEN["afrr capacity"] + SEEN["mfrr energy"], SEEN["bids tried afresh"]) > 0
+    if baseline == "programme":
+        assert min(SEEN["programme revisions"], SEEN["programmes fixed"]) > 0
 
 
 if __name__ == "__main__":
     for case in CASES:
-        SEEN.clear()
-        explore(*case, int(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else 0)
-        print(*case, dict(sorted(SEEN.items())), flush=True)
+        if set(sys.argv[3:]) <= set(case):
+            SEEN.clear()
+            explore(*case, int(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else 0)
+            print(*case, dict(sorted((+SEEN).items())), flush=True)
