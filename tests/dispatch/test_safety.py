@@ -23,7 +23,9 @@ from tests.dispatch.rigs import (
 )
 from tests.pipeline.workspaces import rows
 from vbflex.dispatch.dialects.interface import Message
+from vbflex.dispatch.dispatcher import run_dispatcher
 from vbflex.dispatch.emulator.network import TOPICS
+from vbflex.errors import VbflexError
 from vbflex.pipeline.book.review import Act
 from vbflex.pipeline.operations.dispatching import resume_fleet, stop_fleet
 from vbflex.pipeline.operations.timetable import deliver
@@ -200,10 +202,10 @@ def test_a_second_dispatcher_from_another_workspace_stands_by_until_the_first_ha
     assert cut(rig).sum() > 10
 
 
-def test_a_second_dispatcher_in_the_same_workspace_is_refused(rig, cli):
-    with rig.workspace.exclusive("dispatching"):
-        refused = cli("dispatch", "run", "--workspace", rig.workspace.root)
-    assert (refused.returncode, "already dispatching" in refused.stderr) == (1, True)
+def test_a_second_dispatcher_in_the_same_workspace_is_refused(mosquitto, tmp_path):
+    workspace = live_workspace(tmp_path, mosquitto.url)
+    with workspace.exclusive("dispatching"), pytest.raises(VbflexError, match="already dispatching"):
+        run_dispatcher(workspace)
 
 
 def test_households_that_switch_by_hand_are_left_alone_even_after_a_restart(rig):
