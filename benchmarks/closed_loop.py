@@ -56,7 +56,8 @@ def answers(questions, folder, every, results):
                     "bid_kw": bid[f"{way}_kw"],
                     "mean_kw": error_kw.mean(),
                     "worst_kw": np.abs(error_kw).max(),
-                    "beyond_c": max(question["beyond_c"]),
+                    "beyond_c": question["beyond_c"],
+                    "unlocked_c": question["unlocked_c"],
                     "half_device_kw": devices["rated_power_kw"].astype(float).max() / 2,
                 }
             )
@@ -82,7 +83,8 @@ def report(results):
             f"{way}: delivered {calls['delivered'].sum()} of {len(calls)}, for a mean bid of "
             f"{calls['bid_kw'].mean():.0f} kW. The worst minute is off by {calls['worst_kw'].median():.1f} kW in the "
             f"median call, and {calls['worst_kw'].max():.1f} kW at most. "
-            f"Beyond the band: {calls['beyond_c'].max():.2f} °C."
+            f"Beyond the band: {calls['beyond_c'].max():.2f} °C, "
+            f"and outside a dwell {calls['unlocked_c'].max():.2f} °C."
         )
 
 

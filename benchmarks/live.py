@@ -43,7 +43,7 @@ markets.afrr.enabled = false
 approval = "auto"
 up_eur_mwh = 150.0
 down_eur_mwh = 20.0
-rules = {{ minimum_mw = 0.05, step_mw = 0.01 }}
+rules = {{ minimum_mw = 0.03, step_mw = 0.01 }}
 """
 FLEETS = {
     "paper": lambda count, seed: generate_fleet(*[count // 3] * 3, spread=0.2, seed=seed),

@@ -13,7 +13,7 @@ import sys
 
 import numpy as np
 
-PERIOD_MIN, WATCHED_MIN = 15, 8
+PERIOD_MIN, DWELL_MIN, WATCHED_MIN = 15, 3, 8
 NO_LIMITS = {"lowest_kw": 0.0, "highest_kw": 0.0}
 
 
@@ -24,15 +24,18 @@ def ask(**question):
 
 def follow(call, read, run, on, power_kw, since):
     """`read` gives the temperatures and their places in the true bands, and `run` lets a minute pass."""
-    consumed_kw, beyond_c = [], []
+    consumed_kw, beyond_c, unlocked_c, held_min = [], [], [], since
     for minute in range(PERIOD_MIN):
         temperature_c, ambient_c, _ = read()
         state = {"temperature_c": temperature_c.round(1), "is_on": on, "power_kw": power_kw.round(3)}
         power_kw = run(dict(ask(call=call, minute=minute, since=since, ambient_c=ambient_c, **state)))
-        on = power_kw > 0
+        held_min, on = np.where(on == (power_kw > 0), held_min + 1, 1), power_kw > 0
         consumed_kw.append(power_kw.sum())
         beyond_c.append(read()[2])
-    ask(call=call, consumed_kw=np.array(consumed_kw), beyond_c=np.max(beyond_c, axis=0))
+        unlocked_c.append(beyond_c[-1] * (held_min > DWELL_MIN))
+    ask(
+        call=call, consumed_kw=np.array(consumed_kw), beyond_c=np.max(beyond_c), unlocked_c=np.max(unlocked_c)
+    )
 
 
 def tank_periods(out):

@@ -28,7 +28,7 @@ from vbflex.pipeline.intake.recorded import recorded_telemetry
 from vbflex.pipeline.operations.housekeeping import prune
 from vbflex.pipeline.operations.timetable import deliver
 from vbflex.store.arrays import load_fleet
-from vbflex.store.tables import Delivery, LedgerEntry, MeterMinute, Observation, Snapshot, TelemetryMinute
+from vbflex.store.tables import Delivery, LedgerEntry, Observation, Snapshot, TelemetryMinute
 from vbflex.times import MINUTE, PERIOD
 
 pytestmark = pytest.mark.xdist_group("live delivery")
@@ -153,8 +153,10 @@ def test_calibration_gets_the_telemetry_of_devices_that_were_left_alone_until_it
     workspace, ids = played.rig.workspace, list(played.rig.fleet.devices)
     table = pd.read_parquet(io.BytesIO(recorded_telemetry(workspace, ids, played.rig.now).content))
     by_minute = table.groupby("time")["power_kw"].agg(["sum", "count"])
-    first = min(rows(workspace, MeterMinute), key=lambda row: row.time)
-    assert by_minute["sum"].iloc[0] == pytest.approx(first.metered_kw, rel=0.1)
-    assert by_minute["count"].iloc[-1] < len(ids) / 2
+    assert table["temperature_c"].between(23, 25).all()
+    assert by_minute["sum"].iloc[0] / by_minute["count"].iloc[0] == pytest.approx(
+        played.baseline_kw / 240, rel=0.3
+    )
+    assert by_minute["count"].iloc[-1] < len(ids) / 2 < by_minute["count"].iloc[0]
     prune(workspace, START + 21 * 96 * PERIOD)
     assert min(row.time for row in rows(workspace, TelemetryMinute)) == START

@@ -17,7 +17,9 @@ from vbflex.pipeline.workspace.accounts import log_in
 from vbflex.pipeline.workspace.folder import DATABASE_FILE, Workspace
 from vbflex.store.arrays import load_fleet
 from vbflex.store.schema import known_formats
-from vbflex.store.tables import Bid, Snapshot
+from vbflex.store.tables import Bid, Delivery, LedgerEntry, Snapshot
+from vbflex.store.telemetry import load_telemetry
+from vbflex.times import MINUTE
 
 KEPT = sorted((Path(__file__).parents[1] / "fixtures").glob("format-*"))
 
@@ -104,3 +106,25 @@ def test_the_refusals_in_a_released_audit_trail_become_those_of_its_messages(tmp
         (second, False, "Too dear"),
     ]
     assert entry.held().id == first
+
+
+def test_the_deliveries_and_the_ledger_of_a_released_workspace_say_that_they_were_simulated(tmp_path):
+    workspace = Workspace(shutil.copytree(KEPT[0], tmp_path / "workspace"))
+    assert {(done.metered, done.gap_min, done.simulated) for done in rows(workspace, Delivery)} == {
+        (False, 0, None)
+    }
+    assert {(entry.kind, entry.basis) for entry in rows(workspace, LedgerEntry)} == {
+        ("energy", None),
+        ("imbalance", "simulated"),
+    }
+
+
+def test_kept_telemetry_is_read(tmp_path):
+    with Workspace(shutil.copytree(KEPT[1], tmp_path / "workspace")).database.reading() as session:
+        [minute] = load_telemetry(session, END, END + MINUTE)
+    assert (minute.ids, minute.power_kw.tolist(), minute.commanded.tolist()) == (
+        ["a", "b"],
+        [1.5, 0],
+        [True, False],
+    )
+    assert minute.temperature_c == pytest.approx([54.5, float("nan")], nan_ok=True)

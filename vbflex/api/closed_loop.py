@@ -21,19 +21,21 @@ from vbflex.fleet.state import implausible
 from vbflex.flexibility.control import ControlLoop, Sensed
 from vbflex.tables import parse_time
 from vbflex.tables.problems import shown
-from vbflex.times import local_text
+from vbflex.times import MINUTE, local_text
 from vbflex.weather.climate import synthetic_madrid
 
 _REQUIRED = ("device_id", "temperature_c", "is_on", "ambient_c")
 _INDOOR_C, _AIR_RANGE_C = 22.0, 60.0
 _MOST_TIMES_RATED = 20
+_MAKING_UP_MIN = 3
 
 
 class Controller:
     """The controller that the guarantee assumes. Call `step` once a minute.
 
     It keeps what no sensor sees: each device's dwell and hold-off, its thermostat behind a relay, a house's mass and a
-    tank's layers. So keep one controller, and step it between activations too.
+    tank's layers. So keep one controller, and step it between activations too. Where the readings show that the fleet
+    did not do as expected, it makes that energy up within a few minutes.
 
     Args:
         fleet: from `read_fleet`. Only its available devices are counted and commanded.
@@ -52,6 +54,7 @@ class Controller:
         self._loop: ControlLoop | None = None
         self._stepped_at: datetime | None = None
         self._cooling: bool | None = None
+        self._surplus_kw_min = 0.0
 
     def step(self, now: datetime | str, readings: pd.DataFrame, target_kw: float | None) -> pd.DataFrame:
         """The devices to switch, so that the fleet consumes `target_kw` until the next step, or as near as it can.
@@ -92,7 +95,13 @@ class Controller:
             self._loop = ControlLoop(replace(devices, state=first), around, self._assumptions, at.timestamp())
         sensed = Sensed(temperature_c, is_on, power_kw, blocked=self._held & (is_on != 1))
         self._loop.sense(at.timestamp(), sensed, around, managed=target_kw is not None)
-        decision = self._loop.decide(None if target_kw is None else min(float(target_kw), 1e12))
+        minutes = min((at - (self._stepped_at or at)) / MINUTE, _MAKING_UP_MIN)
+        self._surplus_kw_min += minutes * (self._loop.unexpected_kw - self._surplus_kw_min / _MAKING_UP_MIN)
+        self._surplus_kw_min *= target_kw is not None
+        making_up_kw = self._surplus_kw_min / _MAKING_UP_MIN
+        decision = self._loop.decide(
+            None if target_kw is None else min(float(target_kw), 1e12) - making_up_kw
+        )
 
         starts = decision.switched & ~devices.cut & (target_kw is not None)
         held = np.where(decision.reachable, decision.held_off, self._held & (is_on != 1))

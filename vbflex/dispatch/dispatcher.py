@@ -31,11 +31,12 @@ logger = logging.getLogger("vbflex.dispatch")
 TOPICS = (*SUBSCRIPTIONS, CLAIM_TOPIC)
 
 _TICK_S, _REPORT_S = 0.5, 15
+_IN_A_CALL_S = 20  # between steps, which are otherwise a minute apart
 _FIRST_LISTEN_S = (
     190  # without a checkpoint: until every device has been heard, and any dwell has been seen to start
 )
 _LONGEST_LEAD_S = 45
-_ON_THE_MINUTE_S = 1.5
+_ON_TIME_S = 1.5  # a step that is no later counts as on time, so that a dwell does not last a step longer
 
 
 def run_dispatcher(workspace: Workspace) -> None:
@@ -79,7 +80,9 @@ class Dispatcher:
         if mode == "stopped" and self._claim.holds(now_s):
             duty = "release"
         minute = int(at_s // 60)
-        occasion = (minute, duty, orders.called_kw(minute), orders.baseline_kw, orders.hold)
+        called_kw = orders.called_kw(minute)
+        turn = at_s // _IN_A_CALL_S if duty == "command" and called_kw is not None else None
+        occasion = (minute, turn, duty, called_kw, orders.baseline_kw, orders.hold)
         steps, seen = occasion != self._stepped_for, None
         new_minute = steps and occasion[:1] != self._stepped_for[:1]
         records = mode != "standby" and now_s >= self._ready_s
@@ -92,7 +95,7 @@ class Dispatcher:
             seen = sighting(steering, now_s, orders.stopped) if due else None
             steering.decide(orders, duty)
         if duty != "watch":
-            self._sent += sum(map(self._broker.publish, steering.messages(now_s, at_s, polls=steps)))
+            self._sent += sum(map(self._broker.publish, steering.messages(now_s, at_s, polls=new_minute)))
 
         workspace, now = self._workspace, datetime.fromtimestamp(now_s, UTC)
         if new_minute:
@@ -105,7 +108,7 @@ class Dispatcher:
             self.recorder.do("a snapshot", partial(store_snapshot, workspace, seen, now))
             self.recorder.do("the weather", lambda: setattr(steering, "outdoor_c", outdoor_c(workspace, now)))
         if mode != self._mode or steps or not 0 <= now_s - self._reported_s < _REPORT_S:
-            self._report(self._status(steering, mode, now_s, orders.called_kw(minute) is not None))
+            self._report(self._status(steering, mode, now_s, called_kw is not None))
 
     def _prepare(self) -> tuple[Steering, Orders, float, float]:
         """With all that has arrived taken in. Also returns the time, and when a command that is sent then will act."""
@@ -113,7 +116,7 @@ class Dispatcher:
             now_s, steering, settings = self._clock_s(), self.steering, self._workspace.settings
             self._listen(steering, now_s)
             at_s = now_s + min(steering.link.delay_s, _LONGEST_LEAD_S) if steering else now_s
-            at_s -= at_s % 60 * (at_s % 60 < _ON_THE_MINUTE_S)
+            at_s -= at_s % _IN_A_CALL_S * (at_s % _IN_A_CALL_S < _ON_TIME_S)
             if steering and steering.stepped_s - at_s > SET_BACK_S:
                 self._built_for = ()
             elif steering:

@@ -10,8 +10,9 @@ from vbflex.engine.devices import Flags, Floats
 
 OFF, FREE, ON = -1, 0, 1
 
-_SHORTEST_S = 90  # outlasts the minute until the next step
+_SHORTEST_S = 90  # outlasts the minute until its renewal
 _RELEASE_S = 80  # over which a stop releases the fleet
+_REPEAT_S = 45  # after which a lease is renewed, or a release that has had no answer is repeated
 _SLACK_S = 15  # in when a command takes effect
 _DEAF_AFTER, _DEAF_FOR_S = 4, 900
 
@@ -64,11 +65,11 @@ class Leases:
         """Renew these leases, and end the others. A lease ends by itself where the device's band would end it, and not
         within its dwell. The lengths differ, so that a fleet that loses us does not come back all at once."""
         longest_s = np.minimum(self.lease_s * (1 - self._turn / 5), spare_s)
-        self.wanted[:] = wanted
-        self.length_s[wanted != FREE] = np.maximum(longest_s, rest_s).clip(_SHORTEST_S, self.lease_s)[
-            wanted != FREE
-        ]
-        self.due_s[(wanted != FREE) | self.running(now_s)] = now_s
+        running = self.running(now_s)
+        news = wanted != np.where(running & ~self.releasing, self.sent, FREE)
+        due = news | (running & (now_s - self.sent_s > _REPEAT_S))
+        self.wanted[:], self.due_s[:], leased = wanted, np.where(due, now_s, np.inf), due & (wanted != FREE)
+        self.length_s[leased] = np.maximum(longest_s, rest_s).clip(_SHORTEST_S, self.lease_s)[leased]
 
     def release_gradually(self, rest_s: Floats, now_s: float) -> None:
         """Each in its turn, but none within its dwell."""

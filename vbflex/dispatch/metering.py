@@ -9,8 +9,8 @@ import numpy as np
 from vbflex.engine.devices import Flags, Floats
 
 LAG_MIN = 6  # a minute stays open for so long, for the readings that bridge a gap
+BRIDGED_S = 60 * LAG_MIN
 
-_BRIDGED_S = 300
 _OPEN = LAG_MIN + 3
 _MOST_TIMES_RATED, _COUNTER_SLACK_KWH = 3, 0.1
 
@@ -58,7 +58,7 @@ class Meter:
         since_s, counted = float(self.counter_s[i]), 60 * (counter_kwh - float(self.counter_kwh[i]))
         most = _MOST_TIMES_RATED * float(self._rated_kw[i]) * (at_s - since_s) / 60 + 60 * _COUNTER_SLACK_KWH
         counts, unseen = 0 <= counted <= most and at_s > since_s, 0.0  # else it was reset, or is absent
-        if at_s - last_s <= _BRIDGED_S and not isnan(last_kw + power_kw):
+        if at_s - last_s <= BRIDGED_S and not isnan(last_kw + power_kw):
             span_s, switch_s = at_s - last_s, at_s if held else (last_s + at_s) / 2
             if counts and not held and since_s == last_s and abs(power_kw - last_kw) > power_kw / 10 + 1e-3:
                 switch_s = last_s + min(

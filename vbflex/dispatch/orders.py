@@ -7,7 +7,6 @@ import numpy as np
 
 from vbflex.engine.devices import Floats
 from vbflex.engine.holding import Hold
-from vbflex.engine.live import aim_kw
 from vbflex.flexibility.obligations import called_kw
 from vbflex.pipeline.book.commitments import call_of, period_baseline_kw
 from vbflex.pipeline.operations.dispatching import current_stop
@@ -17,7 +16,8 @@ from vbflex.store.bids import activations_between
 from vbflex.store.programme import programme_kw
 from vbflex.times import PERIOD, PERIOD_MIN, floor_time
 
-_CATCH_UP = 0.3  # of a call's power: the most by which a minute makes up for those before it
+_CATCH_UP_MIN = 2
+_CATCH_UP = 0.5  # of a call's power: the most by which a minute makes up for those before it
 
 
 class Orders(NamedTuple):
@@ -49,11 +49,12 @@ class Orders(NamedTuple):
         )
         return range(self.first + int(first), self.first + int(end))
 
-    def call_aim_kw(self, minute: int, level_kw: float, error_kw_min: float) -> float:
+    def call_aim_kw(self, at_s: float, level_kw: float, error_kw_min: float) -> float:
         """It makes up for the call's error so far, since messages are late or lost and only energy is settled."""
+        minute = int(at_s // 60)
         most_kw = _CATCH_UP * abs(float(self.request_kw[minute - self.first]))
-        aim = aim_kw(level_kw, level_kw, error_kw_min, self.call_around(minute).stop - minute, 0)
-        return min(max(aim, level_kw - most_kw), level_kw + most_kw)
+        within_min = min(self.call_around(minute).stop - at_s / 60, _CATCH_UP_MIN)
+        return level_kw - min(max(error_kw_min / within_min, -most_kw), most_kw)
 
 
 def read_orders(workspace: Workspace, at: datetime) -> Orders:

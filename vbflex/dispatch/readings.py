@@ -12,7 +12,7 @@ from vbflex.dispatch.dialects import DIALECTS, route
 from vbflex.dispatch.dialects.interface import MALFORMED, Report
 from vbflex.dispatch.leases import Leases
 from vbflex.dispatch.link import Link
-from vbflex.dispatch.metering import Meter
+from vbflex.dispatch.metering import BRIDGED_S, Meter
 from vbflex.engine.devices import Flags, Floats, Indices
 from vbflex.flexibility.control import RUNNING_SHARE
 
@@ -129,7 +129,7 @@ class Readings:
         meter, counter_kwh = self._meter, nan if report.energy_kwh is None else report.energy_kwh
         counted_s, counted_kwh = at_s - float(meter.counter_s[i]), counter_kwh - float(meter.counter_kwh[i])
         power_kw, rated_kw = float(self.power_kw[i]), float(self._rated_kw[i])
-        if isnan(power_kw) and 30 < counted_s < SILENT_AFTER_S and 0 <= counted_kwh < rated_kw:
+        if isnan(power_kw) and 30 < counted_s <= BRIDGED_S and 0 <= counted_kwh < rated_kw:
             power_kw = 3600 * counted_kwh / counted_s
             self.power_kw[i] = power_kw if changes_only else nan
         unseen_kw = meter.take(i, at_s, power_kw, counter_kwh, float(self.temperature_c[i]), changes_only)

@@ -15,6 +15,7 @@ from vbflex.dispatch.metering import Meter
 from vbflex.dispatch.orders import Orders
 from vbflex.dispatch.readings import Readings
 from vbflex.engine.devices import Flags, Floats, State
+from vbflex.engine.layout import INDOORS
 from vbflex.engine.live import Room, aim_kw
 from vbflex.engine.surroundings import Surroundings
 from vbflex.fleet.habits import surroundings_at
@@ -31,6 +32,7 @@ Duty = Literal["command", "release", "watch"]
 _GONE_AFTER_S = 3600  # a device that has been silent for so long is no longer part of the fleet
 _SETTLING_S = 3  # after which a reading shows a command's effect
 _AFTERMATH_S = 3600
+_NEAR_EDGE_C = 0.3
 
 
 class Steering:
@@ -99,8 +101,9 @@ class Steering:
         self.target_kw = self.levels_kw.get(minute, np.nan)
         self.expected_kw, rest_s = decision.power_kw, loop.rest_s(at_s)
         if duty == "command":
-            up = orders.request_kw[minute - orders.first] < 0
-            wanted = self._wanted(decision, rest_s, managed=target_kw is not None, up=up)
+            ready = self._ready(decision) & (orders.request_kw[minute - orders.first] < 0)
+            loop.count_as_switched(ready & ~leases.blocked(at_s))
+            wanted = self._wanted(decision, ready, rest_s := loop.rest_s(at_s), managed=target_kw is not None)
             leases.want(wanted, 60 * decision.spare_min, rest_s, at_s)
             self._note(minute, decision.switched & decision.reachable, np.full(len(wanted), np.nan))
         elif duty == "release":
@@ -148,7 +151,7 @@ class Steering:
         if (level_kw := orders.called_kw(minute)) is not None:
             self.levels_kw[minute] = level_kw
             call = range(orders.call_around(minute).start, minute + 1)
-            return orders.call_aim_kw(minute, level_kw, self._error_kw_min(call, orders))
+            return orders.call_aim_kw(self.stepped_s, level_kw, self._error_kw_min(call, orders))
         if orders.hold is None or orders.baseline_kw is None:
             return None
         level_kw = self.levels_kw[minute] = self.loop.fleet.held_level_kw(orders.baseline_kw, orders.hold)
@@ -168,13 +171,21 @@ class Steering:
                 error += energy - share * level_kw
         return error
 
-    def _wanted(self, decision: Decision, rest_s: Floats, managed: bool, up: bool) -> np.ndarray:
+    def _ready(self, decision: Decision) -> Flags:
+        """The idle devices that a call up cuts ahead of time. We would hear too late that a thermostat had started one
+        within its hold-off. A compressor near the edge of its band may be starting now, and is left alone."""
+        devices = self.loop.devices
+        compressor = devices.cools | (devices.ambient != INDOORS)
+        near_edge = self.loop.fleet.need_c > (devices.half_band_c - _NEAR_EDGE_C).clip(min=0)
+        risky = compressor & near_edge & ~self.leases.blocked(self.stepped_s)
+        spare = (devices.hold_off_min >= 1) & (decision.spare_min >= 1)
+        return np.asarray(decision.reachable & ~decision.is_on & spare & ~risky)
+
+    def _wanted(self, decision: Decision, ready: Flags, rest_s: Floats, managed: bool) -> np.ndarray:
         """A relay is open while its device is held off. Another device is under a lease through the dwell that follows
         its switch, after which its own thermostat keeps it as it is."""
         devices, state = self.loop.devices, np.where(decision.is_on, ON, OFF)
         dwells = (decision.switched & managed) | ((self.leases.wanted == state) & (rest_s > 0))
-        # We would hear too late that a thermostat has started a device within its hold-off, and its dwell would bind.
-        ready = up & ~decision.is_on & (devices.hold_off_min >= 1) & (decision.spare_min >= 1)
         leased = decision.reachable & (decision.held_off | ready | (dwells & ~devices.cut))
         return np.where(leased, state, FREE).astype(np.int8)
 

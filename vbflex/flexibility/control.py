@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from vbflex.engine.assumptions import Assumptions
-from vbflex.engine.devices import MAX_DWELL_MIN, Devices, Flags, Floats, State
+from vbflex.engine.devices import MAX_DWELL_MIN, MAX_HOLD_OFF_MIN, Devices, Flags, Floats, State
 from vbflex.engine.live import LiveFleet, Room
-from vbflex.engine.models import running_power_kw
+from vbflex.engine.models import MODELS, running_power_kw
+from vbflex.engine.models.rc import RC
 from vbflex.engine.packing import RELAY_STATE
 from vbflex.engine.surroundings import Surroundings
 
@@ -18,6 +19,10 @@ _LONGEST_COAST_MIN = 60
 _JITTER_S = 1.0  # of the times at which it is stepped
 _BIAS_GAIN = 0.3
 _JUST_INSIDE = 0.999
+_DOUBT_C, _MOST_DOUBT = (
+    0.2,
+    0.3,
+)  # of where a fitted thermostat acts: in degrees, and as a share of the half band
 
 
 class Sensed(NamedTuple):
@@ -93,6 +98,10 @@ class ControlLoop:
         self.read, self.reachable, self._blocked = np.zeros((3, count), bool)  # `read` is of the temperature
         self._running_kw, self._standby_kw = devices.rated_power_kw, 0.0
         self._steered, self._bias_kw, self._managed = False, 0.0, False
+        self._room, self.unexpected_kw = (
+            Room(0.0, 0.0, 0.0),
+            0.0,
+        )  # what was consumed beyond the last decision
 
     def sense(self, now_s: float, sensed: Sensed, around: Surroundings, managed: bool) -> Room:
         """Take the readings in. The room is of the whole consumption, with what the meters show beyond the model."""
@@ -108,29 +117,31 @@ class ControlLoop:
         self._blocked = np.broadcast_to(sensed.blocked, len(devices))
         heard = self._take_states(sensed)
         self._take_powers(sensed, around.air_c[0, :, 0].astype(np.float64))
+        self.unexpected_kw = 0.0
         if not managed:
             self._bias_kw = 0.0
         elif self._steered and elapsed_s:
             surprise_kw = (self._running_kw * memory.is_on - expected_kw)[heard & self._heard & counted].sum()
-            self._bias_kw += _BIAS_GAIN * min(elapsed_s / 60, 1) * (surprise_kw - self._bias_kw)
+            self.unexpected_kw = float(surprise_kw - self._bias_kw)
+            self._bias_kw += _BIAS_GAIN * min(elapsed_s / 60, 1) * self.unexpected_kw
         self._heard, self.read = heard, ~np.isnan(sensed.temperature_c)
         self.reachable = heard & self.read & ~np.asarray(sensed.exempt) & sensed.counted
         self._take_temperatures(sensed)
 
+        # A thermostat that may have started a device since it was read has done so, and a cut would break its dwell.
+        started = (np.asarray(sensed.age_s) > 0) & ~self._blocked
+        memory.held_off_s = np.where(started, 60.0 * MAX_HOLD_OFF_MIN, memory.held_off_s)
         memory.held_off_s *= fleet.need_c >= devices.half_band_c
         self._load()
-        need_c = fleet.need_c
-        inside_c = _JUST_INSIDE * devices.half_band_c
-        fleet.need_c = np.where(memory.overdue, need_c.clip(-inside_c, inside_c), need_c)
-        room = fleet.weigh(self._running_kw, self.reachable, managed)
-        fleet.need_c = need_c
-        return Room(*(max(kw + self._standby_kw + self._bias_kw, 0.0) for kw in room))
+        self._room = self._weigh()
+        return Room(*(max(kw + self._standby_kw + self._bias_kw, 0.0) for kw in self._room))
 
     def decide(self, target_kw: float | None) -> Decision:
         """Without a target, only the thermostats act."""
         devices, memory, fleet = self.devices, self.memory, self.fleet
         if target_kw is not None:
-            fleet.steer(target_kw - self._standby_kw - self._bias_kw)
+            self._forestall(modelled_kw := target_kw - self._standby_kw - self._bias_kw)
+            fleet.steer(modelled_kw)
         is_on, past_edge = fleet.is_on, fleet.need_c >= devices.half_band_c
         self._steered, switched = target_kw is not None, is_on != memory.is_on
         memory.is_on, memory.calls = is_on, fleet.calls | is_on
@@ -151,6 +162,10 @@ class ControlLoop:
             fleet.endurance_min() + hold_off_min * ~is_on,
             self._running_kw * is_on,
         )
+
+    def count_as_switched(self, some: Flags) -> None:
+        """For devices that are cut while thought to be idle, since one of them may just have started."""
+        self.memory.switched_s[some], self.memory.unconfirmed[some] = self._now_s, True
 
     def rest_s(self, now_s: float) -> Floats:
         """What is left of each device's dwell."""
@@ -173,6 +188,33 @@ class ControlLoop:
     def set_cut(self, cut: Flags) -> None:
         self.devices = replace(self.devices, cut=cut)
         self.fleet.set_cut(cut)
+
+    def _weigh(self) -> Room:
+        need_c, inside_c = self.fleet.need_c, _JUST_INSIDE * self.devices.half_band_c
+        self.fleet.need_c = np.where(self.memory.overdue, need_c.clip(-inside_c, inside_c), need_c)
+        room = self.fleet.weigh(self._running_kw, self.reachable, self._managed)
+        self.fleet.need_c = need_c
+        return room
+
+    def _forestall(self, target_kw: float) -> None:
+        """Whether the thermostat of a tank or a house acts just inside its fitted band is a toss-up. While the fleet
+        has room to spare, such a device is switched now, so that the outcome is known."""
+        devices, fleet, is_on = self.devices, self.fleet, self.fleet.is_on
+        edge_c = devices.half_band_c - np.minimum(_DOUBT_C, _MOST_DOUBT * devices.half_band_c)
+        rest_s, fitted = self.rest_s(self._now_s), devices.model != MODELS.index(RC)
+        free = self.reachable & fitted & ~devices.cut & (rest_s == 0) & (is_on == self.memory.is_on)
+        starts = free & ~is_on & (fleet.need_c > edge_c) & (devices.hold_off_min < 1)
+        stops = free & is_on & (fleet.need_c < -edge_c)
+        starts &= 2 * self._running_kw[starts].sum() < target_kw - self._room.lower_kw
+        stops &= 2 * self._running_kw[stops].sum() < self._room.upper_kw - target_kw
+        if (early := starts | stops).any():
+            switched = early | (is_on != self.memory.is_on)
+            rest_min = np.where(switched, devices.min_dwell_min, rest_s / 60)
+            fleet.set_switches(is_on ^ early, rest_min, fleet.calls, self._held_off_min())
+            self._weigh()
+
+    def _held_off_min(self) -> Floats:
+        return (self.memory.held_off_s - _JITTER_S) / 60
 
     def _coast(self, now_s: float) -> None:
         """The model carries on what is not read: a house's mass, a tank's layers, and the silent devices."""
@@ -225,5 +267,6 @@ class ControlLoop:
 
     def _load(self) -> None:
         memory = self.memory
-        held_off_min = (memory.held_off_s - _JITTER_S) / 60
-        self.fleet.set_switches(memory.is_on, self.rest_s(self._now_s) / 60, memory.calls, held_off_min)
+        self.fleet.set_switches(
+            memory.is_on, self.rest_s(self._now_s) / 60, memory.calls, self._held_off_min()
+        )

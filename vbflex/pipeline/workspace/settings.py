@@ -141,7 +141,7 @@ class Markets(Section):
 class ProgrammeOverrides(Section):
     day_ahead_gate: ClockTime | None = None
     gate_min: int | None = Field(None, ge=15, le=240)
-    step_mw: float | None = Field(None, ge=0.001)
+    step_mw: float | None = Field(None, ge=0.001, le=1)
 
 
 class ProgrammeSettings(Section):
