@@ -43,7 +43,7 @@ markets.afrr.enabled = false
 approval = "auto"
 up_eur_mwh = 150.0
 down_eur_mwh = 20.0
-rules = {{ minimum_mw = 0.03, step_mw = 0.01 }}
+rules = {{ minimum_mw = {minimum_mw}, step_mw = 0.01 }}
 """
 FLEETS = {
     "paper": lambda count, seed: generate_fleet(*[count // 3] * 3, spread=0.2, seed=seed),
@@ -109,7 +109,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("fleet", choices=FLEETS)
     parser.add_argument("--start", type=datetime.fromisoformat, default=datetime(2026, 7, 20, 6, tzinfo=UTC))
-    parser.add_argument("--devices", type=int, default=900)
+    parser.add_argument("--devices", type=int, default=1500)
+    parser.add_argument("--minimum-mw", type=float, default=0.2)
     parser.add_argument("--hours", type=float, default=12)
     parser.add_argument("--loss", type=float, default=0.05)
     parser.add_argument("--delay", type=float, default=20, help="seconds, each way")
@@ -122,7 +123,9 @@ def main():
     options = parser.parse_args()
     first, end = options.start, options.start + timedelta(hours=options.hours)
     with tempfile.TemporaryDirectory() as folder, Mosquitto(Path(folder)) as broker:
-        settings = SETTINGS.format(url=broker.url, programme=str(not options.no_programme).lower())
+        settings = SETTINGS.format(
+            url=broker.url, minimum_mw=options.minimum_mw, programme=str(not options.no_programme).lower()
+        )
         (Path(folder) / SETTINGS_FILE).write_text(settings)
         workspace = Workspace(folder)
         register_fleet(

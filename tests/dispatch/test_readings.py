@@ -149,7 +149,8 @@ def test_a_device_that_answers_no_command_is_beyond_control_for_a_while(heater):
     assert [heater.leases.exempt(T + second)[0] for second in (300, 1200)] == [True, False]
 
 
-WORDS = "method params ts result sys unixtime switch:0 output source apower aenergy total temperature:100 tC Time ENERGY"
+WORDS = "method params ts result sys unixtime switch:0 output source apower aenergy total temperature:100"
+WORDS += " tC Time ENERGY"
 WORDS += " Power Total DS18B20 Temperature TempUnit POWER time power_kw energy_kwh is_on"
 WORDS += " temperature_c command override"
 LEAVES = (
