@@ -4,6 +4,7 @@ import math
 import numbers
 from dataclasses import replace
 from datetime import datetime
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -165,7 +166,7 @@ class Controller:
         return State(temperature_c, is_on, rested_min)
 
 
-def _numbers(cells: "pd.Series[object]", name: str) -> Floats:
+def _numbers(cells: "pd.Series[Any]", name: str) -> Floats:
     try:
         values = cells.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
     except (TypeError, ValueError):

@@ -176,9 +176,11 @@ class ControlLoop:
         """As sensed, before any decision."""
         memory = self.memory
         rested_min = ((self._now_s - memory.switched_s) / 60).clip(0, MAX_DWELL_MIN)
-        relays = dict(zip(RELAY_STATE, (1.0 * memory.calls, np.round(memory.held_off_s / 60)), strict=True))
+        relays = dict(
+            zip(RELAY_STATE, (memory.calls.astype(float), np.round(memory.held_off_s / 60)), strict=True)
+        )
         temperature_c = self.devices.setpoint_c + self.devices.sign * self.fleet.need_c
-        return State(temperature_c.round(2), 1.0 * memory.is_on, rested_min.round(), relays)
+        return State(temperature_c.round(2), memory.is_on.astype(float), rested_min.round(), relays)
 
     def resume_from(self, stepped_s: float) -> None:
         """For a `memory` that has been filled from a step at that time. What was held off then may have been since."""

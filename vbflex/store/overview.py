@@ -115,7 +115,7 @@ def daily_totals(session: Session, last: date, days: int, usual_risk: float) -> 
     deliveries = by_day(
         Delivery,
         func.count(col(Delivery.start)),
-        func.count().filter(col(Delivery.delivered)),
+        func.count().filter(col(Delivery.delivered).is_(True)),
         func.coalesce(func.sum(Delivery.energy_kwh), 0.0),
         func.coalesce(func.sum(1 - risk), 0.0),
     )

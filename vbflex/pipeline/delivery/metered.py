@@ -31,7 +31,7 @@ def settle_metered(workspace: Workspace, now: datetime) -> list[Delivery]:
             mark_gaps(session, floor_time(now - _OVERDUE))
     with workspace.database.reading() as session:
         times = session.exec(select(MeterMinute.time).where(col(MeterMinute.settled).is_(False))).all()
-    deliveries = {}
+    deliveries: dict[str, Delivery] = {}
     for start in sorted({floor_time(time, PERIOD) for time in times}):
         with workspace.database.writing() as session:
             if start + PERIOD <= now and is_metered(session, start, start + PERIOD):

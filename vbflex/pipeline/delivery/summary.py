@@ -31,10 +31,13 @@ def summarise(session: Session, bid: Bid, activations: Sequence[Activation]) -> 
         for a, b in activations_between(session, first, end)
         if b.direction is bid.direction
     ]
-    called = np.flatnonzero(~np.isnan(own_kw))
+    called = np.flatnonzero(~np.isnan(own_kw)).tolist()
     own_kw, together_kw = own_kw[called], np.abs(called_kw(alike, first, count))[called]
     blame = bid.direction.sign * own_kw / together_kw.clip(min=_HALF_WATT_KW)
-    asked = {"requested_kw": round(float(own_kw.max()), 3), "requested_kwh": float(own_kw.sum() / 60)}
+    asked: dict[str, Any] = {
+        "requested_kw": round(float(own_kw.max()), 3),
+        "requested_kwh": float(own_kw.sum() / 60),
+    }
 
     simulated = None
     if len(rows := stored_minutes(session, first, end)) == count:

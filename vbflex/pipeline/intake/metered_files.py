@@ -1,6 +1,7 @@
 """Takes in a file of meter readings, for those who dispatch with their own system."""
 
 from datetime import datetime
+from typing import Any
 
 from vbflex.errors import InputError
 from vbflex.fleet.meters import read_meters
@@ -28,7 +29,11 @@ def import_meters(workspace: Workspace, source: Source, now: datetime) -> Import
         readings = read_meters(upload, load_fleet(session, newest), zone=zone, now=now)
         if (then := latest_snapshot(session, readings.first)) and then.id != newest.id:
             readings = read_meters(upload, load_fleet(session, then), zone=zone, now=now)
-    about = {"step_min": readings.step_min, "source": "a file", "synthetic": readings.synthetic}
+    about: dict[str, Any] = {
+        "step_min": readings.step_min,
+        "source": "a file",
+        "synthetic": readings.synthetic,
+    }
     rows = [
         MeterMinute(time=readings.first + k * MINUTE, metered_kw=kw, coverage=share, **about)
         for k, (kw, share) in enumerate(

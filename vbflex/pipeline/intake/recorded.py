@@ -72,7 +72,7 @@ def recorded_weather(workspace: Workspace, now: datetime) -> SiteWeathers:
     names = workspace.settings.site_names
     with workspace.database.reading() as session:
         found = {name: load_observations(session, name, _oldest(workspace, now), now) for name in names}
-    return {name: series for name, series in {None: found[names[0]], **found}.items() if series}
+    return {name: series for name, series in ((None, found[names[0]]), *found.items()) if series}
 
 
 def _oldest(workspace: Workspace, now: datetime) -> datetime:

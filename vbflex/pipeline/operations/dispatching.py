@@ -55,7 +55,7 @@ class DispatcherStatus(BaseModel):
 
     def problems(self) -> dict[str, str]:
         """By cause."""
-        found = {}
+        found: dict[str, str] = {}
         if self.mode in ("not_running", "cut_off", "standby"):
             found[self.mode] = self.words()
         if self.stopped_at and self.mode != "off":
