@@ -1,6 +1,7 @@
 import subprocess
 import sys
 from contextlib import contextmanager
+from dataclasses import replace
 from datetime import timedelta
 
 import numpy as np
@@ -26,6 +27,7 @@ from vbflex.dispatch.dialects.interface import Message
 from vbflex.dispatch.dispatcher import run_dispatcher
 from vbflex.dispatch.emulator.network import TOPICS
 from vbflex.errors import VbflexError
+from vbflex.fleet.generate import generate_fleet
 from vbflex.pipeline.book.review import Act
 from vbflex.pipeline.operations.dispatching import resume_fleet, stop_fleet
 from vbflex.pipeline.operations.timetable import deliver
@@ -91,7 +93,7 @@ def test_a_killed_dispatcher_frees_every_device_and_its_successor_goes_on_with_t
         before_kwh = drawn_kwh(rig)
         rig.run_until(START + 2 * MINUTE + 20 * SECOND, step)
     assert cut(rig).sum() > 10
-    rig.run_until(START + 2 * MINUTE + (LEASE_S + 5) * SECOND)
+    rig.run_until(rig.now + (LEASE_S + 5) * SECOND)
     assert not cut(rig).any()
 
     rig.start_dispatcher()
@@ -279,3 +281,18 @@ def test_messages_that_cannot_be_used_are_counted_and_stop_nothing(rig):
         "overflow": 0,
     }
     assert follows_its_call(rig)
+
+
+def test_tanks_that_a_draw_has_taken_far_below_their_band_are_held_off_for_a_call(mosquitto, tmp_path):
+    fleet = generate_fleet(0, 0, 0, tanks=150)
+    fleet = replace(fleet, devices=fleet.devices.assign(hold_off_min=15.0, draws_l_per_day=400.0))
+    with Rig(live_workspace(tmp_path, mosquitto.url, fleet), SWITCHED_ON, step_s=5) as rig:
+        appliances = rig.fleet.appliances
+        rig.start_dispatcher()
+        rig.run_until(START)
+        devices, before_kw = appliances.devices, appliances.power_kw.sum()
+        cold = appliances.temperature_c < devices.setpoint_c - devices.half_band_c
+        activate(rig.workspace, sent_bid(rig.workspace, round(before_kw), round(before_kw)))
+        rig.run_until(START + 6 * MINUTE)
+        assert (cut(rig) & cold).sum() > 0.7 * cold.sum() > 10
+        assert appliances.power_kw.sum() < 0.1 * before_kw

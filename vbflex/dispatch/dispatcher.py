@@ -1,14 +1,10 @@
 """The dispatcher: it reads the devices, follows the programme and the activations, and stores what it has seen."""
 
-import logging
 import math
 import time
-from collections import Counter
 from collections.abc import Callable
 from datetime import UTC, datetime
 from functools import partial
-
-import numpy as np
 
 from vbflex.dispatch.broker import Broker
 from vbflex.dispatch.checkpoint import SET_BACK_S, checkpoint_of, load_checkpoint, restore, save_checkpoint
@@ -16,25 +12,22 @@ from vbflex.dispatch.claim import CLAIM_TOPIC, Claim
 from vbflex.dispatch.dialects import SUBSCRIPTIONS
 from vbflex.dispatch.orders import Orders, read_orders
 from vbflex.dispatch.recorder import Recorder
+from vbflex.dispatch.reporting import Reporter
 from vbflex.dispatch.sightings import closed_minutes, outdoor_c, sighting
 from vbflex.dispatch.snapshots import store_snapshot
 from vbflex.dispatch.steering import Duty, Steering
 from vbflex.errors import InputError, VbflexError
 from vbflex.fleet.kinds import is_cooling_season
-from vbflex.pipeline.operations.dispatching import DispatcherStatus, Mode, save_status
+from vbflex.pipeline.operations.dispatching import Mode
 from vbflex.pipeline.workspace.folder import SETTINGS_FILE, Workspace
 from vbflex.store.arrays import registered_fleet
 from vbflex.times import PERIOD_MIN
 
-logger = logging.getLogger("vbflex.dispatch")
-
 TOPICS = (*SUBSCRIPTIONS, CLAIM_TOPIC)
 
-_TICK_S, _REPORT_S = 0.5, 15
+_TICK_S = 0.5
 _IN_A_CALL_S = 20  # between steps, which are otherwise a minute apart
-_FIRST_LISTEN_S = (
-    190  # without a checkpoint: until every device has been heard, and any dwell has been seen to start
-)
+_FIRST_LISTEN_S = 190  # until every device has been heard, and a dwell that began before is over
 _LONGEST_LEAD_S = 45
 _ON_TIME_S = 1.5  # a step that is no later counts as on time, so that a dwell does not last a step longer
 
@@ -59,18 +52,16 @@ class Dispatcher:
         self.steering: Steering | None = None
         self._built_for: tuple[object, ...] = ()
         self._stepped_for: tuple[object, ...] = ()
-        self._ready_s = self._reported_s = -math.inf
+        self._ready_s = -math.inf
         self._snapshot_for: tuple[object, ...] = ()
-        self._received = self._sent = 0
-        self._dropped = Counter(dict.fromkeys(("malformed", "stale", "duplicated", "unknown"), 0))
-        self._mode: Mode | None = None
+        self._reporter = Reporter(broker, self.recorder)
 
     def tick(self) -> None:
         """Whatever goes wrong, nothing is renewed, and so every device goes back to its thermostat."""
         try:
             self._tick()
         except VbflexError as error:
-            self._report(DispatcherStatus(mode="cut_off", problem=str(error)))
+            self._reporter.report_failure(self._workspace, str(error), self._clock_s())
 
     def _tick(self) -> None:
         self._reload_settings()
@@ -95,7 +86,9 @@ class Dispatcher:
             seen = sighting(steering, now_s, orders.stopped) if due else None
             steering.decide(orders, duty)
         if duty != "watch":
-            self._sent += sum(map(self._broker.publish, steering.messages(now_s, at_s, polls=new_minute)))
+            self._reporter.sent += sum(
+                map(self._broker.publish, steering.messages(now_s, at_s, polls=new_minute))
+            )
 
         workspace, now = self._workspace, datetime.fromtimestamp(now_s, UTC)
         if new_minute:
@@ -107,8 +100,7 @@ class Dispatcher:
         if seen:
             self.recorder.do("a snapshot", partial(store_snapshot, workspace, seen, now))
             self.recorder.do("the weather", lambda: setattr(steering, "outdoor_c", outdoor_c(workspace, now)))
-        if mode != self._mode or steps or not 0 <= now_s - self._reported_s < _REPORT_S:
-            self._report(self._status(steering, mode, now_s, called_kw is not None))
+        self._reporter.report(workspace, steering, mode, now_s, called_kw is not None, news=steps)
 
     def _prepare(self) -> tuple[Steering, Orders, float, float]:
         """With all that has arrived taken in. Also returns the time, and when a command that is sent then will act."""
@@ -152,8 +144,8 @@ class Dispatcher:
                 if not arrival.retained:
                     self._claim.hear(arrival.payload, arrival.at_s)
             elif steering:
-                self._received += 1
-                steering.readings.take(arrival, self._dropped)
+                self._reporter.received += 1
+                steering.readings.take(arrival, self._reporter.dropped)
         if steering and self._broker.problem:
             steering.readings.miss_reports()
         if steering and not self._workspace.settings.dispatch.dry_run and (claim := self._claim.renew(now_s)):
@@ -169,50 +161,6 @@ class Dispatcher:
         if not self._claim.holds(now_s):
             return "cut_off" if self._claim.is_unheard() else "starting"
         return "stopped" if orders.stopped else "commanding" if now_s >= self._ready_s else "starting"
-
-    def _status(self, steering: Steering, mode: Mode, now_s: float, called: bool) -> DispatcherStatus:
-        problem, leases, link = (
-            next(iter(list(self.recorder.problems.values())), None),
-            steering.leases,
-            steering.link,
-        )
-        if mode == "cut_off":
-            cause = (
-                self._broker.problem
-                or f"it does not pass on what is published to {CLAIM_TOPIC}. Check its ACLs"
-            )
-            problem = f"The broker at {self._broker.name} is of no use: {cause}."
-        heard = steering.readings.heard(now_s)
-        return DispatcherStatus(
-            mode=mode,
-            problem=problem,
-            devices=len(heard),
-            heard=int(heard.sum()),
-            under_lease=int(leases.running(steering.stepped_s).sum()),
-            overridden=int((leases.switched_off | (leases.override_until_s > now_s)).sum()),
-            consumption_kw=round(steering.consumption_kw(now_s), 1) if heard.any() else None,
-            target_kw=None if np.isnan(steering.target_kw) else round(steering.target_kw, 1),
-            called=called,
-            message_loss=round(link.loss, 4) if link.readings else None,
-            message_delay_s=round(link.delay_s, 1) if link.timed else None,
-            received=self._received,
-            sent=self._sent,
-            dropped={**self._dropped, "overflow": self._broker.overflowed},
-        )
-
-    def _report(self, status: DispatcherStatus) -> None:
-        now_s, workspace = self._clock_s(), self._workspace
-        if status.mode == self._mode == "cut_off" and 0 <= now_s - self._reported_s < _REPORT_S:
-            return
-        if status.mode != self._mode:
-            logger.warning("%s", status.words())
-        self._mode, self._reported_s = status.mode, now_s
-
-        def save() -> None:
-            with workspace.database.writing() as session:
-                save_status(session, status, datetime.fromtimestamp(now_s, UTC))
-
-        self.recorder.do("its status", save)
 
     def _reload_settings(self) -> None:
         """An edit that cannot be read may have been meant to stop it, so nothing is commanded until it can."""

@@ -27,9 +27,8 @@ class Leases:
         self.length_s = np.zeros(count, np.int32)
         self.due_s = np.full(count, np.inf)
         # `sure_s` is the end of the last lease that was answered, and `until_s` that of any that was sent.
-        self.sent_s, self.sure_s, self.until_s, self.override_until_s, self.deaf_until_s = np.zeros(
-            (5, count)
-        )
+        self.sent_s, self.sure_s, self.until_s = np.zeros((3, count))
+        self.override_until_s, self.deaf_until_s = np.zeros((2, count))
         self.is_open, self.switched_off, self.releasing = np.zeros((3, count), bool)
         self._turn = np.arange(count) * (5**0.5 - 1) / 2 % 1  # evenly from 0 to 1, in any run of devices
 

@@ -38,11 +38,11 @@ class Readings:
         self._places, self._rated_kw = {name: i for i, name in enumerate(ids)}, rated_kw
         self._meter, self._leases, self._link = meter, leases, link
         self.dialect, self.digest = np.full(count, -1, np.int8), np.zeros(count, np.uint32)
-        self.stamp_s, self.state_s, self.regular_s, self.whole_s, self.polled_s, self.zone_s = np.zeros(
-            (6, count)
-        )
+        # When it last spoke, gave its state, first gave that state, sent its regular report and said everything.
+        self.stamp_s, self.state_s, self.changed_s, self.regular_s, self.whole_s = np.zeros((5, count))
+        self.polled_s, self.zone_s = np.zeros((2, count))
         self.temperature_c, self.power_kw, self.is_on, self.ambient_c = np.full((4, count), nan)
-        self.offline = np.zeros(count, bool)
+        self.offline, self.runs = np.zeros((2, count), bool)
 
     def take(self, arrival: Arrival, dropped: Counter[str]) -> None:
         if fault := self._take(arrival):
@@ -137,3 +137,7 @@ class Readings:
             # The counter shows a change that we were not told of.
             self.power_kw[i] = meter.power_kw[i] = rated_kw * (unseen_kw > 0)
             self.whole_s[i] = 0
+        power_kw = float(self.power_kw[i])
+        runs = self.is_on[i] == 1 if isnan(power_kw) else power_kw > RUNNING_SHARE * rated_kw
+        if runs != self.runs[i]:
+            self.runs[i], self.changed_s[i] = runs, at_s

@@ -83,6 +83,7 @@ class Steering:
             is_on,
             power_kw,
             age_s=at_s - readings.state_s + _SETTLING_S,
+            changed_s=readings.changed_s,
             exempt=leases.exempt(at_s),
             blocked=leases.blocked(at_s),
             counted=self.meter.counted,
@@ -102,7 +103,7 @@ class Steering:
         self.expected_kw, rest_s = decision.power_kw, loop.rest_s(at_s)
         if duty == "command":
             ready = self._ready(decision) & (orders.request_kw[minute - orders.first] < 0)
-            loop.count_as_switched(ready & ~leases.blocked(at_s))
+            loop.count_as_switched(ready & ~leases.blocked(at_s))  # one of them may just have started
             wanted = self._wanted(decision, ready, rest_s := loop.rest_s(at_s), managed=target_kw is not None)
             leases.want(wanted, 60 * decision.spare_min, rest_s, at_s)
             self._note(minute, decision.switched & decision.reachable, np.full(len(wanted), np.nan))

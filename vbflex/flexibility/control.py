@@ -19,10 +19,8 @@ _LONGEST_COAST_MIN = 60
 _JITTER_S = 1.0  # of the times at which it is stepped
 _BIAS_GAIN = 0.3
 _JUST_INSIDE = 0.999
-_DOUBT_C, _MOST_DOUBT = (
-    0.2,
-    0.3,
-)  # of where a fitted thermostat acts: in degrees, and as a share of the half band
+_DOUBT_C = 0.2  # of where a fitted thermostat acts
+_MOST_DOUBT = 0.3  # of the half band
 
 
 class Sensed(NamedTuple):
@@ -30,6 +28,7 @@ class Sensed(NamedTuple):
 
     Attributes:
         age_s: how much older the reading is than the time at which commands will act.
+        changed_s: when its state was first read, where that is not now. Its dwell counts from no earlier.
         exempt: heard, but not to be commanded.
         blocked: its relay is open, so that being off says nothing of its thermostat.
         counted: its consumption is part of the target. The others are only followed.
@@ -39,6 +38,7 @@ class Sensed(NamedTuple):
     is_on: Floats
     power_kw: Floats
     age_s: Floats | float = 0.0
+    changed_s: Floats | None = None
     exempt: Flags | bool = False
     blocked: Flags | bool = False
     counted: Flags | bool = True
@@ -95,13 +95,12 @@ class ControlLoop:
         )
         self._now_s = self._model_s = now_s
         self._heard = ~np.isnan(devices.state.is_on)
-        self.read, self.reachable, self._blocked = np.zeros((3, count), bool)  # `read` is of the temperature
+        self.read, self.reachable = np.zeros((2, count), bool)  # `read` is of the temperature
+        self._blocked, self._unwatched = np.zeros((2, count), bool)
         self._running_kw, self._standby_kw = devices.rated_power_kw, 0.0
         self._steered, self._bias_kw, self._managed = False, 0.0, False
-        self._room, self.unexpected_kw = (
-            Room(0.0, 0.0, 0.0),
-            0.0,
-        )  # what was consumed beyond the last decision
+        self._room = Room(0.0, 0.0, 0.0)
+        self.unexpected_kw = 0.0  # what was consumed beyond the last decision
 
     def sense(self, now_s: float, sensed: Sensed, around: Surroundings, managed: bool) -> Room:
         """Take the readings in. The room is of the whole consumption, with what the meters show beyond the model."""
@@ -128,9 +127,7 @@ class ControlLoop:
         self.reachable = heard & self.read & ~np.asarray(sensed.exempt) & sensed.counted
         self._take_temperatures(sensed)
 
-        # A thermostat that may have started a device since it was read has done so, and a cut would break its dwell.
-        started = (np.asarray(sensed.age_s) > 0) & ~self._blocked
-        memory.held_off_s = np.where(started, 60.0 * MAX_HOLD_OFF_MIN, memory.held_off_s)
+        self._unwatched = (np.asarray(sensed.age_s) > 0) & ~self._blocked & ~memory.is_on
         memory.held_off_s *= fleet.need_c >= devices.half_band_c
         self._load()
         self._room = self._weigh()
@@ -145,11 +142,8 @@ class ControlLoop:
         is_on, past_edge = fleet.is_on, fleet.need_c >= devices.half_band_c
         self._steered, switched = target_kw is not None, is_on != memory.is_on
         memory.is_on, memory.calls = is_on, fleet.calls | is_on
-        memory.switched_s[switched], memory.unconfirmed[switched], memory.overdue[switched] = (
-            self._now_s,
-            True,
-            False,
-        )
+        memory.overdue &= ~switched
+        self.count_as_switched(switched)
         hold_off_min = (np.floor(devices.hold_off_min) - memory.held_off_s / 60).clip(min=0)
         # A relay stays open through the dwell, even if the model has its thermostat satisfied.
         cut_off = memory.calls | (self._blocked & (self.rest_s(self._now_s) > 0))
@@ -164,7 +158,7 @@ class ControlLoop:
         )
 
     def count_as_switched(self, some: Flags) -> None:
-        """For devices that are cut while thought to be idle, since one of them may just have started."""
+        """Their dwell starts now, and no reading from before it says anything of their state."""
         self.memory.switched_s[some], self.memory.unconfirmed[some] = self._now_s, True
 
     def rest_s(self, now_s: float) -> Floats:
@@ -216,7 +210,8 @@ class ControlLoop:
             self._weigh()
 
     def _held_off_min(self) -> Floats:
-        return (self.memory.held_off_s - _JITTER_S) / 60
+        """A device that is due to start, and has not been read since, may be running. A cut would break its dwell."""
+        return np.where(self._unwatched, MAX_HOLD_OFF_MIN, (self.memory.held_off_s - _JITTER_S) / 60)
 
     def _coast(self, now_s: float) -> None:
         """The model carries on what is not read: a house's mass, a tank's layers, and the silent devices."""
@@ -240,7 +235,10 @@ class ControlLoop:
         )
         news = heard & (~memory.unconfirmed | (self._now_s - sensed.age_s > memory.switched_s))
         surprised = news & (running != memory.is_on)
-        memory.switched_s[surprised] = self._now_s
+        if sensed.changed_s is None:
+            memory.switched_s[surprised] = self._now_s
+        else:
+            np.maximum(memory.switched_s, sensed.changed_s, out=memory.switched_s, where=news)
         # A device that runs on although it was to be cut has missed a command, which says nothing of its band.
         unmoved = memory.unconfirmed & self._heard & devices.cut & ~(running & memory.calls)
         memory.overdue = np.where(surprised, unmoved, memory.overdue) & ~self._blocked

@@ -35,7 +35,8 @@ def save_snapshot(
     measured_at = fleet.measured_at or received_at
     # Estimates depend on what else had arrived, so they do not make the same readings another snapshot.
     readings = hashlib.sha256(content := _packed(fleet.devices[measured])).hexdigest()
-    identity = hashlib.sha256(f"{parameters} {readings} {measured_at.timestamp()}".encode()).hexdigest()[:16]
+    whole = f"{parameters} {readings} {measured_at.timestamp()}{silent_share or ''}"
+    identity = hashlib.sha256(whole.encode()).hexdigest()[:16]
     if existing := session.get(Snapshot, identity):
         return existing
     state = put_blob(session, _packed(fleet.devices[measured + unseen]) if unseen else content)

@@ -32,7 +32,10 @@ def fresh_snapshot(session: Session, workspace: Workspace, now: datetime) -> Sna
     """The newest snapshot, or else the reason why none can be used."""
     snapshot = latest_snapshot(session, now + MINUTE)  # a device's clock may run a little fast
     if snapshot is None:
-        return f"There is no fleet snapshot from before {local_text(now)}. Import one with `vbflex fleet import FILE`."
+        remedy = "Import one with `vbflex fleet import FILE`."
+        if workspace.settings.dispatch.broker:
+            remedy = "The dispatcher stores one when it has heard the devices."
+        return f"There is no fleet snapshot from before {local_text(now)}. {remedy}"
     limit_min = workspace.settings.fleet.max_age_min
     if now - snapshot.measured_at > limit_min * MINUTE:
         return (

@@ -45,7 +45,7 @@ class DispatcherStatus(BaseModel):
         return {
             "off": "No broker is set, so no device is read or commanded.",
             "not_running": "The dispatcher is not running, so no device is read or commanded. Start `vbflex serve`.",
-            "starting": "The dispatcher is starting, and commands nothing yet.",
+            "starting": "The dispatcher is starting. It listens for up to three minutes before it stores or commands.",
             "cut_off": f"The dispatcher commands nothing. {self.problem}",
             "standby": "Another dispatcher commands the devices of this broker, so this one stands by.",
             "dry_run": "Dry run: the devices are read, and nothing is sent until dispatch.dry_run = false.",

@@ -94,13 +94,14 @@ def overdue_deadlines(workspace: Workspace, now: datetime) -> list[Deadline]:
 
         def is_done(run: BiddingRun | None) -> bool:
             if run and run.snapshot_id and newest:
-                return (
-                    session.get_one(Snapshot, run.snapshot_id).available_devices
-                    >= _WHOLE * newest.available_devices
-                )
+                return _responding(session.get_one(Snapshot, run.snapshot_id)) >= _WHOLE * _responding(newest)
             return run is not None
 
         return [deadline for deadline in due if not is_done(finished_run(session, deadline))]
+
+
+def _responding(snapshot: Snapshot) -> float:
+    return snapshot.available_devices * (1 - snapshot.silent_share)
 
 
 def _priced(workspace: Workspace, deadlines: Sequence[Deadline]) -> list[Deadline]:
