@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 from tests.engine.fleets import normals
+from vbflex.engine.lanes import every, largest
 from vbflex.engine.layout import TILE
 from vbflex.engine.noise import log_ratio
 
@@ -76,7 +77,7 @@ def test_sums_over_the_fleet_and_over_time_spread_as_independent_draws_do():
 
 
 def test_the_logarithm_is_as_good_as_float32():
-    compiled = numba.njit(lambda above, below: log_ratio(above, below))
+    compiled = numba.njit(lambda above, below: largest(log_ratio(every(above), every(below))))
     pairs = np.exp(np.random.default_rng(0).uniform(-20, 20, (2000, 2))).astype(np.float32)
     exact = np.log(pairs[:, 0].astype(float) / pairs[:, 1])
     assert [compiled(*pair) for pair in pairs] == pytest.approx(exact, rel=1e-6, abs=1e-7)

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -24,9 +23,9 @@ def compiled(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """A part that is copied into its callers. A loop with a call does not vectorise, and each level of calls
-    has all the code below it optimised once more."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, inline="always", **_OPTIONS)(function))
+    """A part that is copied into its callers. A call passes each array in seven words, which a short loop cannot
+    repay."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
 
 
 def entry_point(function: Function) -> Function:
@@ -38,17 +37,3 @@ def entry_point(function: Function) -> Function:
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # nowhere to write a cache, as for a service account without a home
         return cast(Function, numba.njit(**_OPTIONS)(function))
-
-
-def _bit_cast(source: Any, target: Any) -> Callable[[Any], Any]:
-    def typer(_context: Any, _value: Any) -> Any:
-        def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-            return builder.bitcast(arguments[0], context.get_value_type(target))
-
-        return target(source), generate
-
-    return cast(Callable[[Any], Any], intrinsic(typer))
-
-
-bits_of = _bit_cast(numba.float32, numba.int32)
-float_of = _bit_cast(numba.int32, numba.float32)

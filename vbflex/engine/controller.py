@@ -1,41 +1,51 @@
-"""The controller's part in a minute of a tile's life, for every model: thermostat, limits, priority, switching.
-
-Loops index with unsigned integers and do not branch, which is what lets them vectorise.
-"""
+"""The controller's part in a minute of a tile's life, for every model: thermostat, limits, priority, switching."""
 
 from typing import Any
 
-from numpy import float32, int8, int32, uint8, uint64
+from numpy import float32, int32, int64, uint8
 
 from vbflex.engine import models
-from vbflex.engine.compiler import bits_of, compiled, inlined
+from vbflex.engine.compiler import compiled, inlined
+from vbflex.engine.lanes import (
+    WIDTH,
+    Lanes,
+    converted,
+    every,
+    greater,
+    lesser,
+    load,
+    store,
+    total,
+    viewed,
+    where,
+)
 from vbflex.engine.layout import Packed, Tile, Work
+from vbflex.engine.models.interface import is_on
 
 # A priority is the bit pattern of a time in minutes, since positive floats sort as their bits do.
 SHORTEST_MIN = float32(2.0**-16)
 FOR_EVER_MIN = float32(2.0**24)
 
 
-@compiled
-def switched(status: Any, dwell: Any) -> uint8:
-    return uint8(uint8(dwell + dwell) | uint8(~status & uint8(1)))
+@inlined
+def switched(status: Any, dwell: Any) -> Any:
+    """For lanes, or for one device."""
+    return (dwell + dwell) | (~status & 1)
 
 
-@compiled
+@inlined
 def _work_relays(devices: Packed, work: Work, tile: Tile, managed: bool) -> None:
     """Amend `work.forced` for devices that can only be cut, or that may be held off past their band."""
-    for j in range(uint64(tile.end - tile.first)):
-        i = uint64(tile.first) + uint64(j)
-        forced, relay = work.forced[j], work.relay[i]
-        calls = ((relay & uint8(1)) != 0) | (forced > 0)
-        calls &= forced >= 0
-        held_min = uint8(relay >> uint8(1)) if work.need_c[i] >= devices.band_c[i] else uint8(0)
-        commanded = managed & (devices.tau_min[i] > float32(0))
-        cut, rested = devices.cut[i] != 0, work.status[i] < uint8(2)
-        forced = int8(0) if commanded & (forced > 0) & (held_min < devices.hold_off[i]) else forced
-        forced = int8(1) if cut & calls & rested & ~commanded else forced
-        work.forced[j] = int8(-1) if cut & ~calls else forced
-        work.relay[i] = uint8(uint8(held_min + held_min) | uint8(calls))
+    for i in range(tile.first, tile.end, WIDTH):
+        forced, relay = load(work.forced, i - tile.first), load(work.relay, i)
+        calls = ((relay & 1 != 0) | (forced > 0)) & (forced >= 0)
+        held_min = where(load(work.need_c, i) >= load(devices.band_c, i), relay >> 1, 0)
+        commanded = (load(devices.tau_min, i) > 0) & managed
+        cut, rested = load(devices.cut, i) != 0, load(work.status, i) < 2
+        forced = where(commanded & (forced > 0) & (held_min < load(devices.hold_off, i)), 0, forced)
+        forced = where(cut & calls & rested & ~commanded, 1, forced)
+        store(work.forced, i - tile.first, where(cut & ~calls, -1, forced))
+        store(work.relay, i, (held_min + held_min) | converted(calls, uint8))
 
 
 @inlined
@@ -43,55 +53,55 @@ def obey_thermostats(devices: Packed, work: Work, tile: Tile, managed: Any) -> N
     models.thermostat(devices, work, tile)
     if tile.has_relays:
         _work_relays(devices, work, tile, managed)
-    for j in range(uint64(tile.end - tile.first)):
-        i = uint64(tile.first) + uint64(j)
-        status, forced = work.status[i], work.forced[j]
-        other = switched(status, devices.dwell[i])
-        overruled = forced < 0 if status & uint8(1) else forced > 0
-        work.status[i] = other if overruled else status
-
-
-@compiled
-def survey(devices: Packed, work: Work, tile: Tile) -> tuple[int, int, int]:
-    """After the thermostats, rank the free devices. Returns the watts on, free to stop and free to start.
-
-    A priority is positive for a device that could start, negative for one that could stop, else zero.
-    """
-    on_w, stoppable_w, free_w = int32(0), int32(0), int32(0)
-    for j in range(uint64(tile.end - tile.first)):
-        i = uint64(tile.first) + uint64(j)
-        status = work.status[i]
-        on = int32(status & uint8(1))
-        free = int32((work.forced[j] == 0) & (status < uint8(2)) & (devices.tau_min[i] > float32(0)))
-        work.priority[i] = int32(free * int32(1 - 2 * on))
-        watts = devices.watts[i]
-        on_w = int32(on_w + (watts & -on))
-        stoppable_w = int32(stoppable_w + (watts & -on & -free))
-        free_w = int32(free_w + (watts & -free))
-    models.endurance(devices, work, tile)
-    if tile.has_relays:
-        _add_hold_off(devices, work, tile)
-    for j in range(uint64(tile.end - tile.first)):
-        i = uint64(tile.first) + uint64(j)
-        minutes = work.scratch[j]
-        minutes = minutes if minutes < FOR_EVER_MIN else FOR_EVER_MIN
-        minutes = minutes if minutes > SHORTEST_MIN else SHORTEST_MIN
-        work.priority[i] = int32(work.priority[i] * bits_of(minutes))
-    return int(on_w), int(stoppable_w), int(free_w - stoppable_w)
+    for i in range(tile.first, tile.end, WIDTH):
+        status, forced = load(work.status, i), load(work.forced, i - tile.first)
+        overruled = where(is_on(status), -forced, forced) > 0
+        store(work.status, i, where(overruled, switched(status, load(devices.dwell, i)), status))
 
 
 @inlined
-def _hold_off_left_min(devices: Packed, work: Work, i: Any) -> float32:
-    return max(float32(devices.hold_off[i]) - float32(work.relay[i] >> uint8(1)), float32(0))
+def tally(devices: Packed, work: Work, tile: Tile) -> tuple[int, int, int]:
+    """After the thermostats: the watts on, free to stop and free to start.
+
+    It leaves a priority of 1 for a device that could start, −1 for one that could stop, and else zero.
+    """
+    on_w = stoppable_w = free_w = every(int32(0))
+    for i in range(tile.first, tile.end, WIDTH):
+        status, watts = load(work.status, i), load(devices.watts, i)
+        on = is_on(status)
+        free = (load(work.forced, i - tile.first) == 0) & (status < 2) & (load(devices.tau_min, i) > 0)
+        store(work.priority, i, where(free, where(on, int32(-1), 1), 0))
+        on_w += where(on, watts, 0)
+        stoppable_w += where(on & free, watts, 0)
+        free_w += where(free, watts, 0)
+    return int64(total(on_w)), int64(total(stoppable_w)), int64(total(free_w - stoppable_w))
 
 
-@compiled
-def _add_hold_off(devices: Packed, work: Work, tile: Tile) -> None:
-    for j in range(uint64(tile.end - tile.first)):
-        i = uint64(tile.first) + uint64(j)
-        in_band_min = work.scratch[j] if work.need_c[i] < devices.band_c[i] else float32(0)
-        if work.priority[i] < 0:
-            work.scratch[j] = in_band_min + _hold_off_left_min(devices, work, i)
+@inlined
+def rank(devices: Packed, work: Work, tile: Tile) -> None:
+    """After `tally`, give each free device's priority its size: how long it could stay switched."""
+    models.endurance(devices, work, tile)
+    for i in range(tile.first, tile.end, WIDTH):
+        minutes, way = load(work.scratch, i - tile.first), load(work.priority, i)
+        if tile.has_relays:
+            in_band_min = where(load(work.need_c, i) < load(devices.band_c, i), minutes, 0)
+            minutes = where(way < 0, in_band_min + _hold_off_left_min(devices, work, i), minutes)
+        minutes = greater(lesser(minutes, FOR_EVER_MIN), SHORTEST_MIN)
+        store(work.priority, i, way * viewed(minutes, int32))
+
+
+@inlined
+def survey(devices: Packed, work: Work, tile: Tile) -> tuple[int, int, int]:
+    """`tally` and `rank`, while the tile is in cache."""
+    watts = tally(devices, work, tile)
+    rank(devices, work, tile)
+    return watts
+
+
+@inlined
+def _hold_off_left_min(devices: Packed, work: Work, i: int) -> Lanes:
+    allowed_min = load(devices.hold_off, i)
+    return converted(allowed_min - lesser(load(work.relay, i) >> 1, allowed_min), float32)
 
 
 @compiled
@@ -100,38 +110,39 @@ def room_w(devices: Packed, work: Work, way: float32, minutes: int) -> int:
 
     A thermostat that is read once a minute lets a small device overshoot its band. That is no storage to sell.
     """
-    total, per_min = 0, float32(1 / minutes)
+    room, per_min = every(int64(0)), float32(1 / minutes)
     if way < 0:
-        for i in range(uint64(len(work.relay))):
-            total += _share_of(devices.watts[i], _hold_off_left_min(devices, work, i) * per_min)
-    for i in range(uint64(len(work.need_c))):
-        room_c = devices.band_c[i] + way * work.need_c[i]
-        total += _share_of(devices.watts[i], room_c * devices.storage_min_per_c[i] * per_min)
-    return total
+        for i in range(0, len(work.relay), WIDTH):
+            room += _share_of(load(devices.watts, i), _hold_off_left_min(devices, work, i) * per_min)
+    for i in range(0, len(work.need_c), WIDTH):
+        room_c = load(devices.band_c, i) + way * load(work.need_c, i)
+        room += _share_of(load(devices.watts, i), room_c * load(devices.storage_min_per_c, i) * per_min)
+    return int(total(room))
 
 
-@compiled
-def _share_of(watts: int32, share: float32) -> int:
-    return int(int32(float32(watts) * min(max(share, float32(0)), float32(1))))
+@inlined
+def _share_of(watts: Lanes, share: Lanes) -> Lanes:
+    return converted(converted(converted(watts, float32) * lesser(greater(share, 0), 1), int32), int64)
 
 
-@compiled
+@inlined
 def switch(devices: Packed, work: Work, tile: Tile, way: int32, threshold: int32) -> None:
     """Switch the devices whose priority in direction `way` reaches the threshold."""
-    for i in range(uint64(tile.first), uint64(tile.end)):
-        status = work.status[i]
-        other = switched(status, devices.dwell[i])
-        work.status[i] = other if int32(way * work.priority[i]) >= threshold else status
+    for i in range(tile.first, tile.end, WIDTH):
+        status, chosen = load(work.status, i), way * load(work.priority, i) >= threshold
+        store(work.status, i, where(chosen, switched(status, load(devices.dwell, i)), status))
 
 
 @inlined
 def advance(devices: Packed, work: Work, tile: Tile) -> None:
     """Let a minute pass."""
-    if tile.has_relays:
-        for i in range(uint64(tile.first), uint64(tile.end)):
-            held = (work.need_c[i] >= devices.band_c[i]) & ((work.status[i] & uint8(1)) == 0)
-            work.relay[i] += uint8(2) if held & (work.relay[i] < uint8(254)) else uint8(0)
+    for i in range(tile.first, tile.end, WIDTH):
+        status = load(work.status, i)
+        store(work.status, i, where(status >= 2, status - 2, status))
+        if tile.has_relays:
+            relay, held = (
+                load(work.relay, i),
+                (load(work.need_c, i) >= load(devices.band_c, i)) & ~is_on(status),
+            )
+            store(work.relay, i, where(held & (relay < 254), relay + 2, relay))
     models.step(devices, work, tile)
-    for i in range(uint64(tile.first), uint64(tile.end)):
-        status = work.status[i]
-        work.status[i] = uint8(status - uint8(2)) if status >= uint8(2) else status

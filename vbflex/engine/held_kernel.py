@@ -3,25 +3,40 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy import float32, float64, int64, uint8, uint64
+from numpy import float32, float64, int32, int64
 from numpy.typing import NDArray
 
-from vbflex.engine.compiler import compiled, entry_point
+from vbflex.engine.compiler import compiled, entry_point, inlined
 from vbflex.engine.controller import advance, obey_thermostats, room_w
 from vbflex.engine.holding import Hold, aim_w, level_w, store_wh
-from vbflex.engine.kernel import control, copy, draw_devices, draw_state, limits_w, sweep, tile_at
-from vbflex.engine.layout import AMBIENT, INDOORS, LANES, UNMANAGED, Conditions, Packed, Start, Tile, Work
+from vbflex.engine.kernel import (
+    control,
+    copy,
+    draw_devices,
+    draw_state,
+    keep,
+    limits_w,
+    rank_all,
+    restore,
+    sweep,
+    tile_at,
+)
+from vbflex.engine.lanes import WIDTH, every, load, total, where
+from vbflex.engine.layout import (
+    AMBIENT,
+    INDOORS,
+    PADDED,
+    UNMANAGED,
+    Conditions,
+    Packed,
+    Start,
+    States,
+    Tile,
+    Work,
+)
+from vbflex.engine.models.interface import is_on
 from vbflex.engine.priority import FIRST_GUESS, NOBODY
 from vbflex.times import PERIOD_MIN
-
-
-class States(NamedTuple):
-    """The first four of `Work`, by play."""
-
-    need_c: NDArray[float32]
-    status: NDArray[uint8]
-    relay: NDArray[uint8]
-    hidden: NDArray[float32]
 
 
 class Bench(NamedTuple):
@@ -31,7 +46,7 @@ class Bench(NamedTuple):
     rate: NDArray[float32]
     tau_min: NDArray[float32]
     gain_c: NDArray[float32]
-    watts: NDArray[np.int32]
+    watts: NDArray[int32]
 
 
 @compiled
@@ -41,7 +56,7 @@ def _sample(fleets: Packed, row: int) -> Packed:
         fleets.tiles, fleets.rate[row], fleets.tau_min[row], fleets.gain_c[row], fleets.band_c[row],
         fleets.offset_c[row], fleets.noise_c[row], fleets.storage_min_per_c[row], fleets.watts[row],
         fleets.dwell[row], fleets.cut[row], fleets.hold_off[row], fleets.own[row],
-        fleets.few_watts, fleets.rounding_w, fleets.bounded,
+        fleets.profile_row, fleets.profile_rows, fleets.few_watts, fleets.rounding_w, fleets.bounded,
     )  # fmt: skip
 
 
@@ -65,27 +80,11 @@ def _devices(
         nominal.tiles, bench.rate if drawn else nominal.rate, bench.tau_min if drawn else nominal.tau_min,
         bench.gain_c if drawn else nominal.gain_c, nominal.band_c, nominal.offset_c, nominal.noise_c,
         nominal.storage_min_per_c, bench.watts, nominal.dwell, nominal.cut, nominal.hold_off, nominal.own,
-        nominal.few_watts, nominal.rounding_w, nominal.bounded,
+        nominal.profile_row, nominal.profile_rows, nominal.few_watts, nominal.rounding_w, nominal.bounded,
     )  # fmt: skip
     if drawn:
         draw_devices(nominal, devices, _sample_start(starts, row), conditions, trial, bench.work)
     return devices
-
-
-@compiled
-def _load(states: States, play: int, work: Work) -> None:
-    copy(states.need_c[play], work.need_c, len(work.need_c))
-    copy(states.status[play], work.status, len(work.status))
-    copy(states.relay[play], work.relay, len(work.relay))
-    copy(states.hidden[play], work.hidden, len(work.hidden))
-
-
-@compiled
-def _save(work: Work, states: States, play: int) -> None:
-    copy(work.need_c, states.need_c[play], len(work.need_c))
-    copy(work.status, states.status[play], len(work.status))
-    copy(work.relay, states.relay[play], len(work.relay))
-    copy(work.hidden, states.hidden[play], len(work.hidden))
 
 
 @entry_point
@@ -96,7 +95,7 @@ def draw_states(
         trial = play % len(conditions.stream)
         devices = _devices(fleets, starts, conditions, bench, trial, np.bool_(True))
         draw_state(devices, _sample_start(starts, trial % len(starts.rest)), conditions, trial, bench.work)
-        _save(bench.work, into, play)
+        keep(bench.work, into, play)
 
 
 @entry_point
@@ -124,13 +123,15 @@ def run_held(
     for k, play in enumerate(plays):
         trial = play % len(conditions.stream)
         devices = _devices(fleets, starts, conditions, bench, trial, np.bool_(True))
-        _load(states, play, work)
+        restore(states, play, work)
         way, threshold, guess, error_w_min = 0, 0, int(FIRST_GUESS), 0
         for step in range(minutes + (len(into.status) > 0)):
             span = (first + max(step - 1, 0), first + step)
-            watts = sweep(devices, work, conditions, trial, span, (way, threshold), step < minutes)
+            watts = sweep(
+                devices, work, conditions, trial, span, (way, threshold), step < minutes, np.bool_(False)
+            )
             if step == minutes:
-                _save(work, into, play)
+                keep(work, into, play)
                 break
             left_min = PERIOD_MIN - (elapsed_min + step) % PERIOD_MIN
             error_w_min *= left_min < PERIOD_MIN
@@ -148,6 +149,7 @@ def run_held(
             error_w_min += min(max(target, lower_w), upper_w) - level
             way, threshold = 1, NOBODY
             if target != watts[0]:
+                rank_all(devices, work, conditions, trial, first + step)
                 way, threshold = control(devices, work, target, watts, guess)
                 guess = threshold
 
@@ -174,14 +176,16 @@ def look_ahead(
     for k, play in enumerate(plays):
         trial = play % len(conditions.stream)
         devices = _devices(fleets, starts, conditions, bench, trial, np.bool_(False))
-        _load(states, play, work)
+        restore(states, play, work)
         for number in range(len(devices.tiles)):
             if devices.tiles[number, AMBIENT] == INDOORS:
                 lacking_wh[k] += store_wh(devices, work, number, lean)[0]
                 continue
             whole = tile_at(devices, conditions, trial, number, first)
-            end = whole.first + LANES * int(np.ceil((whole.end - whole.first) * share / LANES))
-            scale = _rated_w(devices, whole.first, whole.end) / _rated_w(devices, whole.first, end)
+            end = whole.first + PADDED * int(np.ceil((whole.end - whole.first) * share / PADDED))
+            scale = _rated_w(devices.watts, whole.first, whole.end) / _rated_w(
+                devices.watts, whole.first, end
+            )
             for step in range(outdoors_w.shape[1]):
                 tile = _shortened(tile_at(devices, conditions, trial, number, first + step), end)
                 obey_thermostats(devices, work, tile, np.bool_(False))
@@ -197,7 +201,7 @@ def _is_block(request_w: NDArray[int64]) -> bool:
     return changes == 0
 
 
-@compiled
+@inlined
 def _shortened(tile: Tile, end: int) -> Tile:
     return Tile(
         tile.first, end, tile.model, tile.own, tile.hidden, tile.has_relays, tile.stream, tile.minute, tile.sign,
@@ -206,16 +210,16 @@ def _shortened(tile: Tile, end: int) -> Tile:
 
 
 @compiled
-def _rated_w(devices: Packed, first: int, end: int) -> int:
-    total = 0
-    for i in range(uint64(first), uint64(end)):
-        total += devices.watts[i]
-    return total
+def _rated_w(watts: NDArray[int32], first: int, end: int) -> int:
+    rated = every(int32(0))
+    for i in range(first, end, WIDTH):
+        rated += load(watts, i)
+    return int(total(rated))
 
 
-@compiled
+@inlined
 def _running_w(devices: Packed, work: Work, tile: Tile) -> int:
-    total = np.int32(0)
-    for i in range(uint64(tile.first), uint64(tile.end)):
-        total = np.int32(total + (devices.watts[i] & -np.int32(work.status[i] & uint8(1))))
-    return int(total)
+    running = every(int32(0))
+    for i in range(tile.first, tile.end, WIDTH):
+        running += where(is_on(load(work.status, i)), load(devices.watts, i), 0)
+    return int(total(running))

@@ -7,10 +7,11 @@ good, and that slack closes towards its end.
 from typing import NamedTuple
 
 import numpy as np
-from numpy import float32, int32, int64, uint64
+from numpy import float32, int32, int64
 from numpy.typing import NDArray
 
-from vbflex.engine.compiler import compiled
+from vbflex.engine.compiler import compiled, inlined
+from vbflex.engine.lanes import WIDTH, converted, every, greater, lesser, load, total, where
 from vbflex.engine.layout import AMBIENT, END, FIRST, INDOORS, MODEL, Packed, Work
 from vbflex.engine.models import MODELS
 from vbflex.engine.models.tank import TANK
@@ -46,24 +47,24 @@ class Programme(NamedTuple):
 NO_PROGRAMME = Programme(np.empty(0, int64), 0, Hold(0.0, 0.0, 0.0))
 
 
-@compiled
+@inlined
 def store_wh(devices: Packed, work: Work, number: int, lean: float) -> tuple[int, int]:
     """The energy that would bring a tile's devices to the middle of their bands, and from there to an edge.
 
     It goes by their readings alone. A device that the weather has carried out of its band stores nothing of use.
     """
-    lacking = room = int32(0)
-    is_tank = np.uint8(devices.tiles[number, MODEL] == _TANK)
-    for i in range(uint64(devices.tiles[number, FIRST]), uint64(devices.tiles[number, END])):
-        need, band = work.need_c[i], devices.band_c[i]
-        aim = band * float32(lean) * float32(devices.cut[i] | (is_tank & np.uint8(devices.hold_off[i] == 0)))
-        wh_per_c = float32(devices.watts[i]) / max(
-            float32(60) * devices.rate[i] * devices.gain_c[i], float32(1e-3)
-        )
-        wh_per_c = min(wh_per_c, float32(1e6) / band) if need > -_DRIFTED * band else float32(0)
-        lacking = int32(lacking + int32(wh_per_c * (min(max(need, -band), band) - aim)))
-        room = int32(room + int32(wh_per_c * (band - aim)))
-    return int(lacking), int(room)
+    lacking = room = every(int32(0))
+    is_tank = devices.tiles[number, MODEL] == _TANK
+    for i in range(devices.tiles[number, FIRST], devices.tiles[number, END], WIDTH):
+        need, band = load(work.need_c, i), load(devices.band_c, i)
+        leans = (load(devices.cut, i) != 0) | ((load(devices.hold_off, i) == 0) & is_tank)
+        aim = where(leans, band * lean, 0)
+        c_per_h = greater(60 * load(devices.rate, i) * load(devices.gain_c, i), 1e-3)
+        wh_per_c = lesser(converted(load(devices.watts, i), float32) / c_per_h, 1e6 / band)
+        wh_per_c = where(need > -_DRIFTED * band, wh_per_c, 0)
+        lacking += converted(wh_per_c * (lesser(greater(need, -band), band) - aim), int32)
+        room += converted(wh_per_c * (band - aim), int32)
+    return int64(total(lacking)), int64(total(room))
 
 
 @compiled

@@ -5,9 +5,9 @@ from numpy import float32, float64, int32, int64, uint8, uint64
 from numpy.typing import NDArray
 
 from vbflex.engine import noise
-from vbflex.engine.compiler import compiled, entry_point
-from vbflex.engine.controller import advance, obey_thermostats, room_w, survey, switch
-from vbflex.engine.holding import Programme, aim_w, level_w
+from vbflex.engine.compiler import compiled, entry_point, inlined
+from vbflex.engine.controller import advance, obey_thermostats, rank, room_w, switch, tally
+from vbflex.engine.lanes import WIDTH, Lanes, converted, counting, every, greater, lesser, load, store, where
 from vbflex.engine.layout import (
     AMBIENT,
     END,
@@ -21,15 +21,13 @@ from vbflex.engine.layout import (
     Checkpoints,
     Conditions,
     Packed,
-    Recording,
     Start,
+    States,
     Tile,
     Work,
 )
-from vbflex.engine.priority import FIRST_GUESS, choose
-from vbflex.times import PERIOD_MIN
+from vbflex.engine.priority import FIRST_GUESS, NOBODY, choose
 
-TRACE_COLUMNS = ("uncontrolled_w", "lower_w", "upper_w", "switches", "excursion_c", "cold_water_l")
 _SMALLEST_FACTOR = float32(0.2)
 
 
@@ -47,15 +45,20 @@ def draw_devices(
                 work.scratch, stream, noise.STEP_GAIN if which else noise.STEP_TIME_CONSTANT, first, count
             )
             shared = float32(1) + conditions.shared_error[trial, which]
-            for j in range(count):
-                i = uint64(first + j)
-                factor = max(shared + start.parameter_error[i] * work.scratch[j], _SMALLEST_FACTOR)
-                if which:
-                    drawn.gain_c[i] = nominal.gain_c[i] / factor  # so that mean consumption stays as it is
+            for i in range(first, first + count, WIDTH):
+                error = load(start.parameter_error, i) * load(work.scratch, i - first)
+                factor = greater(shared + error, _SMALLEST_FACTOR)
+                if which:  # so that mean consumption stays as it is
+                    store(drawn.gain_c, i, load(nominal.gain_c, i) / factor)
                 else:
-                    answers = noise.uniform(silent_key, i) >= silent_share
-                    drawn.rate[i] = min(nominal.rate[i] / factor, float32(1))
-                    drawn.tau_min[i] = nominal.tau_min[i] * factor if answers else float32(0)
+                    answers = _uniform(silent_key, i) >= silent_share
+                    store(drawn.rate, i, lesser(load(nominal.rate, i) / factor, 1))
+                    store(drawn.tau_min, i, where(answers, load(nominal.tau_min, i) * factor, 0))
+
+
+@inlined
+def _uniform(key: uint64, i: int) -> Lanes:
+    return noise.uniform(noise.random_word(key, counting(i)))
 
 
 @compiled
@@ -69,25 +72,25 @@ def draw_state(devices: Packed, start: Start, conditions: Conditions, trial: int
     measured_need_c, measured_on = start.need_c[version], start.is_on[version]
     for number in range(len(devices.tiles)):
         tile = tile_at(devices, conditions, trial, number, 0)
-        for i in range(uint64(tile.first), uint64(tile.end)):
-            need, is_on = measured_need_c[i], measured_on[i]
-            anywhere = devices.band_c[i] * (float32(2) * noise.uniform(need_key, i) - float32(1))
-            duty = (tile.drive_c - devices.offset_c[i]) / devices.gain_c[i]
-            chance = (duty if start.on_by_duty else float32(0.5)) if np.isnan(is_on) else is_on
-            work.need_c[i] = anywhere if np.isnan(need) else need
-            work.status[i] = uint8(2 * start.rest[i]) | uint8(noise.uniform(on_key, i) < chance)
+        for i in range(tile.first, tile.end, WIDTH):
+            need, is_on = load(measured_need_c, i), load(measured_on, i)
+            anywhere = load(devices.band_c, i) * (2 * _uniform(need_key, i) - 1)
+            duty = (tile.drive_c - load(devices.offset_c, i)) / load(devices.gain_c, i)
+            chance = where(is_on != is_on, duty if start.on_by_duty else every(float32(0.5)), is_on)
+            store(work.need_c, i, where(need != need, anywhere, need))
+            store(work.status, i, 2 * load(start.rest, i) | converted(_uniform(on_key, i) < chance, uint8))
     copy(start.hidden[version], work.hidden, len(work.hidden))
-    for i in range(uint64(len(work.relay))):
-        work.relay[i] = start.relay[i] | (work.status[i] & uint8(1))
+    for i in range(0, len(work.relay), WIDTH):
+        store(work.relay, i, load(start.relay, i) | (load(work.status, i) & 1))
 
 
-@compiled
+@inlined
 def _value(values: NDArray[float32], ambient: int, minute: int) -> float32:
     """From [ambient, minute], where an axis of length one serves for all."""
     return float32(values[min(ambient, values.shape[0] - 1), min(minute, values.shape[1] - 1)])
 
 
-@compiled
+@inlined
 def tile_at(devices: Packed, conditions: Conditions, trial: int, number: int, minute: int) -> Tile:
     row, air_c, sun_w_m2 = devices.tiles[number], conditions.air_c, conditions.sun_w_m2
     ambient, sign = row[AMBIENT], float32(row[SIGN])
@@ -116,30 +119,39 @@ def sweep(
     trial: int,
     minutes: tuple[int, int],
     cut: tuple[int, int],
-    then_survey: bool,
+    then_tally: bool,
+    and_rank: bool,
 ) -> tuple[int, int, int]:
-    """Let `minutes` pass, then survey: a tile at a time, while it is in cache.
+    """Let `minutes` pass, and prepare the next for the controller: a tile at a time, while it is in cache.
 
-    If `cut` (way, threshold) has a way, the first minute has been surveyed, and is managed by that cut.
+    If `cut` (way, threshold) has a way, the first minute has been prepared so, and is managed by that cut.
     """
     on_w = stoppable_w = startable_w = 0
     for number in range(len(devices.tiles)):
-        for minute in range(minutes[0], minutes[1]):
-            tile = tile_at(devices, conditions, trial, number, minute)
-            if cut[0] and minute == minutes[0]:
+        for minute in range(minutes[0], minutes[1] + then_tally):
+            tile, is_next = tile_at(devices, conditions, trial, number, minute), minute == minutes[1]
+            if is_next or not (cut[0] and minute == minutes[0]):
+                obey_thermostats(devices, work, tile, is_next)
+            elif cut[1] != NOBODY:
                 switch(devices, work, tile, int32(cut[0]), int32(cut[1]))
-            else:
-                obey_thermostats(devices, work, tile, np.bool_(False))  # a literal would be compiled apart
-            advance(devices, work, tile)
-        if then_survey:
-            tile = tile_at(devices, conditions, trial, number, minutes[1])
-            obey_thermostats(devices, work, tile, then_survey)
-            found = survey(devices, work, tile)
+            if not is_next:
+                advance(devices, work, tile)
+                continue
+            found = tally(devices, work, tile)
             on_w, stoppable_w, startable_w = on_w + found[0], stoppable_w + found[1], startable_w + found[2]
+            if and_rank:
+                rank(devices, work, tile)
     return on_w, stoppable_w, startable_w
 
 
 @compiled
+def rank_all(devices: Packed, work: Work, conditions: Conditions, trial: int, minute: int) -> None:
+    """For a `sweep` that left the ranking until the controller was known to need it."""
+    for number in range(len(devices.tiles)):
+        rank(devices, work, tile_at(devices, conditions, trial, number, minute))
+
+
+@inlined
 def control(
     devices: Packed, work: Work, target_w: int, watts: tuple[int, int, int], guess: int
 ) -> tuple[int, int]:
@@ -151,7 +163,7 @@ def control(
     )
 
 
-@compiled
+@inlined
 def limits_w(devices: Packed, watts: tuple[int, int, int], was_managed: bool, target: int) -> tuple[int, int]:
     """The least and the most that the fleet could consume.
 
@@ -192,7 +204,9 @@ def _run(
     while minute < stop:
         while upcoming < stop and target_w[upcoming] == UNMANAGED:
             upcoming += 1
-        watts = sweep(devices, work, conditions, trial, (minute, upcoming), cut, upcoming < stop)
+        watts = sweep(
+            devices, work, conditions, trial, (minute, upcoming), cut, upcoming < stop, np.bool_(True)
+        )
         minute, upcoming = upcoming, upcoming + 1
         if minute < stop:
             share = float64(shares[minute - first]) if first <= minute < end else 0.0
@@ -216,6 +230,22 @@ def _run(
 def copy(source: np.ndarray, destination: np.ndarray, count: int) -> None:
     for i in range(uint64(count)):
         destination[i] = source[i]
+
+
+@compiled
+def restore(states: States, row: int, work: Work) -> None:
+    copy(states.need_c[row], work.need_c, len(work.need_c))
+    copy(states.status[row], work.status, len(work.status))
+    copy(states.relay[row], work.relay, len(work.relay))
+    copy(states.hidden[row], work.hidden, len(work.hidden))
+
+
+@compiled
+def keep(work: Work, states: States, row: int) -> None:
+    copy(work.need_c, states.need_c[row], len(work.need_c))
+    copy(work.status, states.status[row], len(work.status))
+    copy(work.relay, states.relay[row], len(work.relay))
+    copy(work.hidden, states.hidden[row], len(work.hidden))
 
 
 @compiled
@@ -248,7 +278,6 @@ def run_trials(
     With `save`, plays run only to the extra's first minute and are kept there. A play resumes from its
     checkpoint whenever that lies on its way.
     """
-    slots, relays, hidden = len(work.need_c), len(work.relay), len(work.hidden)
     for k, play in enumerate(plays):
         trial, target_w = play % len(conditions.stream), targets_w[play % len(targets_w)]
         row, minute = saved.row[play % len(saved.row)], 0
@@ -256,10 +285,7 @@ def run_trials(
             draw_devices(nominal, devices, start, conditions, trial, work)
         if _resumable(saved, row, target_w, extra[0]):
             minute = saved.minute[row]
-            copy(saved.need_c[row], work.need_c, slots)
-            copy(saved.status[row], work.status, slots)
-            copy(saved.relay[row], work.relay, relays)
-            copy(saved.hidden[row], work.hidden, hidden)
+            restore(saved.states, row, work)
         else:
             draw_state(devices, start, conditions, trial, work)
         stop = extra[0] if save else len(target_w)
@@ -267,92 +293,5 @@ def run_trials(
         _run(devices, work, conditions, trial, target_w, (minute, stop), extra, share, failed[k], save)
         if save:
             saved.minute[row] = stop
-            copy(work.need_c, saved.need_c[row], slots)
-            copy(work.status, saved.status[row], slots)
-            copy(work.relay, saved.relay[row], relays)
-            copy(work.hidden, saved.hidden[row], hidden)
+            keep(work, saved.states, row)
             copy(target_w, saved.target_w[row], stop)
-
-
-@entry_point
-def trace_trial(
-    nominal: Packed,
-    devices: Packed,
-    start: Start,
-    conditions: Conditions,
-    work: Work,
-    trial: int,
-    was_on: NDArray[uint8],
-    target_w: NDArray[int64],
-    programme: Programme,
-    trace: NDArray[float64],
-    tile_w: NDArray[int64],
-    recording: Recording,
-) -> None:
-    """Run a trial to its end, saturating where the target is infeasible.
-
-    Where there is no target it holds the programme, if there is one.
-    For each minute it adds `TRACE_COLUMNS` to `trace`, and writes what each tile consumed to `tile_w`.
-    """
-    if start.varies:
-        draw_devices(nominal, devices, start, conditions, trial, work)
-    draw_state(devices, start, conditions, trial, work)
-    held, was_managed, error_w_min = len(programme.watts) > 0, False, 0
-    for minute in range(len(target_w)):
-        copy(work.status, was_on, len(was_on))
-        if len(recording.need_c):
-            copy(work.need_c, recording.need_c[minute], len(work.need_c))
-        if len(recording.hidden):
-            copy(work.hidden, recording.hidden[minute], len(work.hidden))
-        called = target_w[minute] != UNMANAGED
-        managed = called or held
-        on_w = stoppable_w = startable_w = 0
-        for number in range(len(devices.tiles)):
-            tile = tile_at(devices, conditions, trial, number, minute)
-            obey_thermostats(devices, work, tile, managed)
-            found = survey(devices, work, tile)
-            on_w, stoppable_w, startable_w = on_w + found[0], stoppable_w + found[1], startable_w + found[2]
-        row = trace[minute]
-        watts = (on_w, stoppable_w, startable_w)
-        row[0] = on_w
-        level = target = target_w[minute] if called else on_w
-        left_min = PERIOD_MIN - (programme.elapsed_min + minute) % PERIOD_MIN
-        error_w_min *= left_min < PERIOD_MIN
-        if held and not called:
-            level = level_w(devices, work, programme.watts[minute], programme.hold)
-            target = aim_w(level, on_w, error_w_min, left_min, programme.hold.tolerance)
-        row[1], row[2] = limits_w(devices, watts, was_managed, target)
-        way, threshold, was_managed = 0, 0, managed
-        if managed:
-            way, threshold = control(devices, work, target, watts, int(FIRST_GUESS))
-        error_w_min -= level
-        for number in range(len(devices.tiles)):
-            tile = tile_at(devices, conditions, trial, number, minute)
-            if managed:
-                switch(devices, work, tile, int32(way), int32(threshold))
-            for j in range(uint64(tile.end - tile.first)):
-                work.cold_water_l[j] = 0
-            advance(devices, work, tile)
-            tile_w[minute, number] = _take_stock(devices, work, tile, was_on, row)
-            error_w_min += tile_w[minute, number]
-        if len(recording.watts):
-            for i in range(uint64(len(was_on))):
-                recording.watts[minute, i] = devices.watts[i] * (work.status[i] & 1)
-
-
-@compiled
-def _take_stock(
-    devices: Packed, work: Work, tile: Tile, was_on: NDArray[uint8], row: NDArray[float64]
-) -> int:
-    """Add a tile's switches, excursion and cold water to a minute's row, and return its watts."""
-    consumed_w, switches, excursion_c, cold_water_l = 0, 0, float32(0), 0.0
-    for j in range(uint64(tile.end - tile.first)):
-        i = uint64(tile.first) + uint64(j)
-        on, need, real = work.status[i] & 1, work.need_c[i], devices.watts[i] > 0
-        consumed_w += devices.watts[i] * int(on)
-        switches += real & (on != was_on[i] & 1)
-        # A house that drifts past its band with the heat pump off, in mild weather, is not our doing.
-        excursion_c = max(excursion_c, ((abs(need) if on else need) - devices.band_c[i]) * float32(real))
-        cold_water_l += work.cold_water_l[j] * real
-    row[3], row[4], row[5] = row[3] + switches, max(row[4], excursion_c), row[5] + cold_water_l
-    return consumed_w

@@ -5,17 +5,20 @@ forced on at z ≥ band and off at z ≤ −band. A device's status is one byte:
 Power is in whole watts, so that sums are exact in any order.
 
 What only one model has lies in two flat arrays, `own` for parameters and `hidden` for state. Both are cut
-into blocks of `LANES` devices, with one row for each quantity. The rows are then a constant distance apart,
-which lets the compiler see that they do not overlap, and vectorise.
+into blocks of `lanes.WIDTH` devices, with one row for each quantity, so that the kernel reads them in order. A block
+of `own` ends with the model's daily profile.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpy import float32, int8, int32, int64, uint8, uint64
 from numpy.typing import NDArray
 
-LANES = 64  # groups are padded to this with devices of no power, so that no loop has a scalar remainder
+PADDED = (
+    64  # groups are filled up to a multiple of this with devices of no power, so that no loop has a remainder
+)
 TILE = 1024  # this many devices stay in the first-level cache, and their watts fit a 32-bit sum
 UNMANAGED = np.iinfo(int64).min
 INDOORS = 0  # the first ambient; the sites follow in order
@@ -40,6 +43,8 @@ class Packed(NamedTuple):
     cut: NDArray[uint8]
     hold_off: NDArray[uint8]
     own: NDArray[float32]
+    profile_row: NDArray[int64]  # by hour of a daily profile, its row among those that `own` keeps
+    profile_rows: int
     few_watts: int  # the power of a handful of devices
     rounding_w: int  # how far from a target the controller may leave the fleet; zero for the paper's model
     bounded: bool  # whether a promise is checked against the energy that the bands can hold
@@ -117,15 +122,27 @@ class Work(NamedTuple):
         return cls(*(aligned(size, dtype) for size, dtype in (*state, *others)))
 
 
+class States(NamedTuple):
+    """The first four of `Work`, by play."""
+
+    need_c: NDArray[float32]
+    status: NDArray[uint8]
+    relay: NDArray[uint8]
+    hidden: NDArray[float32]
+
+    @classmethod
+    def empty(cls, plays: int, like: Work) -> "States":
+        return cls(
+            *(aligned(plays * len(a), a.dtype.type, np.empty).reshape(plays, len(a)) for a in like[:4])
+        )
+
+
 class Checkpoints(NamedTuple):
     """Plays saved in mid-run, each with the targets that led there."""
 
     row: NDArray[int64]  # by play; −1 where none is kept
     minute: NDArray[int64]
-    need_c: NDArray[float32]
-    status: NDArray[uint8]
-    relay: NDArray[uint8]
-    hidden: NDArray[float32]
+    states: States
     target_w: NDArray[int64]
 
 
@@ -137,8 +154,8 @@ class Recording(NamedTuple):
     hidden: NDArray[float32]
 
 
-def aligned(size: int, dtype: type) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector load straddles two."""
-    raw = np.zeros(size * np.dtype(dtype).itemsize + 64, uint8)
+def aligned(size: int, dtype: type, make: Callable[..., np.ndarray] = np.zeros) -> np.ndarray:
+    """An array that starts on a cache line, so that no vector load straddles two."""
+    raw = make(size * np.dtype(dtype).itemsize + 64, uint8)
     skip = -raw.ctypes.data % 64
     return raw[skip : skip + raw.size - 64].view(dtype)

@@ -1,23 +1,22 @@
 """Plays that hold a programme, all kept at the same minute, so that a policy can look at them between periods."""
 
-import threading
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from vbflex.engine import held_kernel
 from vbflex.engine.devices import Flags, Floats, Indices
-from vbflex.engine.held_kernel import Bench, States
+from vbflex.engine.held_kernel import Bench
 from vbflex.engine.holding import NO_PROGRAMME, Hold
-from vbflex.engine.layout import INDOORS, UNMANAGED, Work, aligned
+from vbflex.engine.layout import INDOORS, UNMANAGED, Start, States, Work, aligned
 from vbflex.engine.sampling import pool_of, samples_of
 from vbflex.engine.simulator import Experiment, empty_experiment, packed_for
 from vbflex.engine.surroundings import Surroundings
-from vbflex.engine.threads import pool, thread_count
+from vbflex.engine.threads import Crew, thread_count
 
-_WORTH_A_THREAD = 400_000  # device-steps
 _OTHER_NOISE = np.uint64(0x5851F42D4C957F2D)
 
 
@@ -34,13 +33,14 @@ class Lockstep:
         rng = np.random.default_rng(np.random.SeedSequence(experiment.seed).spawn(5)[-1])
         pooled = replace(experiment, devices=pool_of(experiment.devices, rng))
         self._conditions, self._hold, self._elapsed_min = experiment.conditions(), hold, elapsed_min
-        self._fleets, self._starts, rated_kw = samples_of(*packed_for(pooled), experiment.trials, sample, rng)
+        packed = packed_for(pooled, experiment.surroundings.profile_hours)
+        self._fleets, self._starts, rated_kw = samples_of(*packed, experiment.trials, sample, rng)
         self._kw_per_w = experiment.devices.rated_power_kw.sum() / rated_kw.clip(min=1e-9) / 1000 + 1e-12
         outdoors = (pooled.devices.ambient != INDOORS).mean() if len(pooled.devices) else 0
         self._slots, self._minutes = self._fleets.rate.shape[1], experiment.surroundings.minutes
         self._outdoor_slots = max(1.0, outdoors * self._slots)
-        self._idle: list[Bench] = []
-        self._lock = threading.Lock()
+        start = self._starts._replace(rest=self._starts.rest[0], relay=self._starts.relay[0])
+        self._crew, self._states = Crew(partial(_bench, start)), partial(States.empty, like=Work.of(start))
 
     def start(self, plays: int) -> Moment:
         states = self._states(plays)
@@ -93,36 +93,21 @@ class Lockstep:
         by_play: tuple[np.ndarray, ...],
         *others: object,
     ) -> None:
-        def run(part: slice) -> None:
-            with self._lock:
-                bench = self._idle.pop() if self._idle else self._bench()
+        def run(bench: Bench, part: slice) -> None:
             parts = (array[part] for array in by_play)
             entry(self._fleets, self._starts, conditions, bench, plays[part], *parts, *others)
-            self._idle.append(bench)
 
-        threads = thread_count()
-        count = max(1, min(threads, len(plays), len(plays) * self._slots * minutes // _WORTH_A_THREAD))
-        shares = [slice(k * len(plays) // count, (k + 1) * len(plays) // count) for k in range(count)]
-        running = [pool("trials", threads).submit(run, share) for share in shares[1:]]
-        run(shares[0])
-        for other in running:
-            other.result()
-
-    def _states(self, plays: int) -> States:
-        sizes = (self._slots, self._slots, self._starts.relay.shape[1], self._starts.hidden.shape[1])
-        kinds = (np.float32, np.uint8, np.uint8, np.float32)
-        return States(*(np.empty((plays, size), kind) for size, kind in zip(sizes, kinds, strict=True)))
-
-    def _bench(self) -> Bench:
-        starts = self._starts
-        work = Work.of(starts._replace(rest=starts.rest[0], relay=starts.relay[0]))
-        return Bench(work, *(aligned(self._slots, kind) for kind in (*[np.float32] * 3, np.int32)))
+        self._crew.share(run, len(plays), self._slots * minutes, thread_count())
 
     def _checked(self, moment: Moment, minutes: int) -> int:
         """The kernel does not check its indices."""
         if moment.minute + minutes > self._minutes:
             raise ValueError(f"{moment.minute + minutes} minutes asked, but weather for only {self._minutes}")
         return minutes
+
+
+def _bench(start: Start) -> Bench:
+    return Bench(Work.of(start), *(aligned(len(start.rest), kind) for kind in (*[np.float32] * 3, np.int32)))
 
 
 def compile_held_kernel() -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from numpy import float32, int32, int64, uint8
+from numpy import float32, int32, int64, uint8, uint64
 from numpy.typing import NDArray
 
 from vbflex.engine.assumptions import Assumptions
@@ -20,15 +20,16 @@ from vbflex.engine.devices import (
     Indices,
     State,
 )
+from vbflex.engine.lanes import WIDTH
 from vbflex.engine.layout import (
     AMBIENT,
     END,
     FIRST,
     HAS_RELAYS,
     HIDDEN,
-    LANES,
     MODEL,
     OWN,
+    PADDED,
     SIGN,
     TILE,
     Packed,
@@ -39,6 +40,7 @@ from vbflex.engine.layout import (
 from vbflex.engine.models import MODELS
 from vbflex.engine.models.interface import Drawing, Model
 from vbflex.engine.models.rc import RC
+from vbflex.engine.surroundings import PROFILE_HOURS
 from vbflex.errors import InputError
 
 RELAY_STATE = ("thermostat_calls", "held_off_min")
@@ -52,8 +54,9 @@ def _copy_blocks(
     for sample in range(len(there)):
         source, target = blocks[sample % len(blocks)], out[sample]
         for device in range(len(here)):
-            for row in range(0, rows * LANES, LANES):
-                target[here[device] + row] = source[there[sample, device] + row]
+            old, new = uint64(there[sample, device]), uint64(here[device])
+            for row in range(0, rows * WIDTH, WIDTH):
+                target[new + uint64(row)] = source[old + uint64(row)]
 
 
 def groups_of(devices: Devices) -> Indices:
@@ -80,7 +83,7 @@ class Layout:
         tiles, slot, first = [], np.empty(len(devices), int64), 0
         for begin, end in pairwise(edges):
             slot[begin:end] = np.arange(first, first + end - begin)
-            last = first + -(-(end - begin) // LANES) * LANES
+            last = first + -(-(end - begin) // PADDED) * PADDED
             sign, relays = 1 if devices.cools[begin] else -1, has_relay[begin:end].any()
             kind = (devices.ambient[begin], sign, devices.model[begin], 0, 0, relays)
             tiles += [(lo, min(lo + TILE, last), *kind) for lo in range(first, last, TILE)]
@@ -95,13 +98,17 @@ class Layout:
         """Each model that the fleet has, and which devices are of it."""
         return ((MODELS[number], self.devices.model == number) for number in np.unique(self.tiles[:, MODEL]))
 
-    def pack(self, drawing: Drawing, assumed: Assumptions, varies: bool) -> tuple[Packed, Start]:
+    def pack(
+        self, drawing: Drawing, assumed: Assumptions, varies: bool, hours: Indices
+    ) -> tuple[Packed, Start]:
+        """Only these `hours` of the daily profiles are kept."""
         devices, count = self.devices, len(self.devices)
         rate, storage = np.empty((2, count))
         own, first_states = {}, {}
         for model, members in self.models():
             some = devices.where(members)
-            rate[members], storage[members], own[model] = model.parameters(some)
+            rate[members], storage[members], rows, profile = model.parameters(some)
+            own[model] = [*rows, *(() if profile is None else (profile[:, hour] for hour in hours))]
             first_states[model] = model.first_states(some, drawing)
         watts = np.round(devices.rated_power_kw * 1000).clip(min=1)
         peak = np.array([model.peak_power for model in MODELS])[devices.model]
@@ -122,6 +129,8 @@ class Layout:
             cut=self._spread(devices.cut, uint8),
             hold_off=self._spread(np.floor(devices.hold_off_min).clip(max=MAX_HOLD_OFF_MIN), uint8),
             own=self._blocks(OWN, own, 1, {model: model.padding for model in own})[0],
+            profile_row=np.searchsorted(hours, np.arange(PROFILE_HOURS)).clip(max=len(hours) - 1),
+            profile_rows=len(hours),
             few_watts=int(min(20 * watts.mean(), 256 * watts.min())) if count else 0,
             rounding_w=int(min(peak_w.max(), 2 * np.median(peak_w)) / 2) if len(peak_w) else 0,
             # The paper has no such bound. Its method is kept, unless one step crosses half of a device's band.
@@ -189,7 +198,7 @@ class Layout:
             places = self._places(HIDDEN, self.slot[members], len(model.hidden))
             for row, name in enumerate(model.hidden):
                 found[name] = np.full((*hidden.shape[:-1], len(members)), np.nan, float32)
-                found[name][..., members] = hidden[..., places + row * LANES]
+                found[name][..., members] = hidden[..., places + row * WIDTH]
         return found
 
     def state_of(self, work: Work) -> State:
@@ -221,8 +230,8 @@ class Layout:
     def _places(self, column: int, slots: Indices, rows: int) -> Indices:
         """Where the first row of each slot lies in an array of blocks."""
         tile = np.searchsorted(self.tiles[:, END], slots, "right")
-        block, lane = np.divmod(slots - self.tiles[tile, FIRST], LANES)
-        return np.asarray(self.tiles[tile, column] + block * rows * LANES + lane)
+        block, lane = np.divmod(slots - self.tiles[tile, FIRST], WIDTH)
+        return np.asarray(self.tiles[tile, column] + block * rows * WIDTH + lane)
 
     def _blocks(
         self,
@@ -236,10 +245,10 @@ class Layout:
             column, {model: len(rows) for model, rows in rows_of.items()}, versions, padding
         )
         for model, members in self.models():
-            if rows := rows_of[model]:
-                places = self._places(column, self.slot[members], len(rows))
+            if count := len(rows := rows_of[model]):
+                places = self._places(column, self.slot[members], count)
                 for row, values in enumerate(rows):
-                    out[:, places + row * LANES] = values
+                    out[:, places + row * WIDTH] = values
         return out
 
     def _empty_blocks(

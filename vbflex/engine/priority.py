@@ -3,63 +3,54 @@
 import numpy as np
 from numpy import int32, uint32, uint64
 
-from vbflex.engine.compiler import compiled
+from vbflex.engine.compiler import compiled, inlined
 from vbflex.engine.controller import FOR_EVER_MIN, SHORTEST_MIN, switched
-from vbflex.engine.layout import LANES, TILE, Packed, Work
+from vbflex.engine.lanes import WIDTH, bits, every, load, lowest_bit, total, viewed, where
+from vbflex.engine.layout import PADDED, TILE, Packed, Work
 
 _LOWEST = int(SHORTEST_MIN.view(int32))
 _HIGHEST = int(FOR_EVER_MIN.view(int32))
 _OCTAVE = 1 << 23
+_ONE = uint64(1)  # an unsigned index is not tested for being negative
 NOBODY = _HIGHEST + 1  # a threshold that no priority reaches
 FIRST_GUESS = int(np.float32(32).view(int32))
 
 
-@compiled
+@inlined
 def _watts_reaching(
     devices: Packed, work: Work, way: int32, cuts: tuple[int, int, int, int]
 ) -> tuple[int, int, int, int]:
     """The power of the devices whose priority reaches each of four thresholds."""
-    cut_a, cut_b, cut_c, cut_d = int32(cuts[0]), int32(cuts[1]), int32(cuts[2]), int32(cuts[3])
     total_a = total_b = total_c = total_d = 0
     slots = len(work.priority)
     for first in range(0, slots, 4 * TILE):
-        a = b = c = d = int32(0)
-        for i in range(uint64(first), uint64(min(first + 4 * TILE, slots))):
-            rank, watts = int32(way * work.priority[i]), devices.watts[i]
-            a = int32(a + (watts if rank >= cut_a else int32(0)))
-            b = int32(b + (watts if rank >= cut_b else int32(0)))
-            c = int32(c + (watts if rank >= cut_c else int32(0)))
-            d = int32(d + (watts if rank >= cut_d else int32(0)))
-        total_a, total_b, total_c, total_d = (
-            total_a + int(a),
-            total_b + int(b),
-            total_c + int(c),
-            total_d + int(d),
-        )
+        a = b = c = d = every(int32(0))
+        for i in range(first, min(first + 4 * TILE, slots), WIDTH):
+            rank, watts = way * load(work.priority, i), load(devices.watts, i)
+            a, b = a + where(rank >= cuts[0], watts, 0), b + where(rank >= cuts[1], watts, 0)
+            c, d = c + where(rank >= cuts[2], watts, 0), d + where(rank >= cuts[3], watts, 0)
+        total_a, total_b = total_a + total(a), total_b + total(b)
+        total_c, total_d = total_c + total(c), total_d + total(d)
     return total_a, total_b, total_c, total_d
 
 
-@compiled
+@inlined
 def _shortlist(work: Work, way: int32, low: int, high: int) -> int:
     """List the devices with a priority in [low, high), best first and ties in fleet order. Returns how many."""
-    floor, width, count = int32(low), uint32(high - low), 0
-    for first in range(0, len(work.priority), LANES):
-        hits = int32(0)
-        for j in range(LANES):
-            hits = int32(hits + int32(uint32(way * work.priority[uint64(first + j)] - floor) < width))
-        i = first
+    count = uint64(0)
+    for first in range(0, len(work.priority), PADDED):
+        hits = 0
+        for j in range(0, PADDED, WIDTH):
+            hits |= bits(viewed(way * load(work.priority, first + j) - low, uint32) < high - low) << j
         while hits:
+            i, place = uint64(first + lowest_bit(hits)), count
             rank = way * work.priority[i]
-            if low <= rank < high:
-                place = count
-                while place and way * work.priority[work.shortlist[place - 1]] < rank:
-                    work.shortlist[place] = work.shortlist[place - 1]
-                    place -= 1
-                work.shortlist[place] = i
-                count += 1
-                hits = int32(hits - 1)
-            i += 1
-    return count
+            while place and way * work.priority[uint32(work.shortlist[place - _ONE])] < rank:
+                work.shortlist[place] = work.shortlist[place - _ONE]
+                place -= _ONE
+            work.shortlist[place] = i
+            count, hits = count + _ONE, hits & (hits - 1)
+    return int(count)
 
 
 @compiled

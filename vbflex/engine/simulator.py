@@ -5,12 +5,13 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from vbflex.engine import kernel
+from vbflex.engine import kernel, trace_kernel
 from vbflex.engine.assumptions import PRESETS, Assumptions
 from vbflex.engine.devices import Devices, Flags, Floats, Indices, State
 from vbflex.engine.holding import NO_PROGRAMME, Programme
@@ -23,13 +24,14 @@ from vbflex.engine.layout import (
     Packed,
     Recording,
     Start,
+    States,
     Work,
     aligned,
 )
 from vbflex.engine.models.interface import Drawing, History
 from vbflex.engine.packing import Layout
-from vbflex.engine.surroundings import Surroundings
-from vbflex.engine.threads import pool, thread_count
+from vbflex.engine.surroundings import PROFILE_HOURS, Surroundings
+from vbflex.engine.threads import Crew, thread_count
 
 Targets = NDArray[np.int64]
 """The fleet's consumption in watts by [play, minute], or in one row for all plays. See `targets_w`.
@@ -40,9 +42,9 @@ A trial can be played under several targets, on the same weather and noise. Play
 CHECKPOINT_BYTES = 700 << 20  # trials that do not fit are simulated again from the snapshot
 _BRANCH_BYTES = 256 << 20
 _SHORT_MIN, _BYTES_PER_SLOT = 120, 12  # a short lead is cheap to repeat, and not worth more memory than this
-_WORTH_A_THREAD = 400_000  # device-steps
 # Of the states that no sensor sees. The errors of a large fleet's average out within one version.
 _MOST_VERSIONS, _DRAWN_STATES = 64, 200_000
+_ALL_HOURS = np.arange(PROFILE_HOURS)
 
 
 def targets_w(consumption_kw: Floats) -> Targets:
@@ -147,13 +149,14 @@ def on_this_machine(experiment: Experiment) -> Iterator[Trials]:
     yield Simulator(experiment)
 
 
-def packed_for(experiment: Experiment) -> tuple[Layout, Packed, Start]:
+def packed_for(experiment: Experiment, hours: Indices = _ALL_HOURS) -> tuple[Layout, Packed, Start]:
+    """Only these `hours` of the daily profiles are kept."""
     assumed, devices = experiment.assumptions, experiment.devices
     # Half of the assumed variance is common to the fleet, since a wrong catalogue value is wrong everywhere.
     own_error = np.hypot(devices.parameter_error, assumed.parameter_error / 2**0.5)
     layout = Layout.of(replace(devices, parameter_error=own_error))
     return layout, *layout.pack(
-        experiment.drawing(), assumed, bool(experiment.conditions().silent_share.any())
+        experiment.drawing(), assumed, bool(experiment.conditions().silent_share.any()), hours
     )
 
 
@@ -174,13 +177,10 @@ class Simulator:
         self._saved = Checkpoints(
             row=np.full(plays, -1),
             minute=np.zeros(rows, np.int64),
-            need_c=np.empty((rows, self._slots), np.float32),
-            status=np.empty((rows, self._slots), np.uint8),
-            relay=np.empty((rows, relays), np.uint8),
-            hidden=np.empty((rows, hidden), np.float32),
+            states=States.empty(rows, Work.of(self._start)),
             target_w=np.empty((rows, self._minutes), np.int64),
         )
-        self._idle: list[tuple[Packed, Work]] = []
+        self._crew = Crew(partial(_bench, self._layout, self._packed, self._start))
         self._lock = threading.Lock()
 
     def failures(self, targets: Targets, extra: Extra, plays: Indices) -> Flags:
@@ -197,7 +197,8 @@ class Simulator:
 
     def branch(self) -> "Simulator | None":
         saved = self._saved
-        if self._threads == 1 or sum(array.nbytes for array in saved) * self._threads > _BRANCH_BYTES:
+        arrays = (saved.row, saved.minute, *saved.states, saved.target_w)
+        if self._threads == 1 or sum(array.nbytes for array in arrays) * self._threads > _BRANCH_BYTES:
             return None
         branch = copy.copy(self)
         branch._threads, branch._saved = 1, copy.deepcopy(saved)
@@ -205,7 +206,7 @@ class Simulator:
 
     def neediness(self, plays: Indices) -> Indices:
         row, weight = self._saved.row, (self._packed.watts / self._packed.band_c).astype(np.float32)
-        kept = self._saved.need_c[: row.max() + 1]
+        kept = self._saved.states.need_c[: row.max() + 1]
         parts = np.array_split(kept, 1 + kept.size // 1_000_000)
         sums = np.concatenate([*((part * weight).astype(np.int64).sum(axis=1) for part in parts), [0]])
         return np.asarray(sums[row[plays]])
@@ -250,10 +251,10 @@ class Simulator:
         self, targets: Targets, trial: int, recording: Recording, programme: Programme = NO_PROGRAMME
     ) -> tuple[Floats, Indices, Work]:
         self._check(targets)
-        rows = np.zeros((targets.shape[1], len(kernel.TRACE_COLUMNS)))
+        rows = np.zeros((targets.shape[1], len(trace_kernel.TRACE_COLUMNS)))
         tile_w = np.empty((len(rows), len(self._packed.tiles)), np.int64)
-        devices, work = self._workbench()
-        kernel.trace_trial(
+        devices, work = _bench(self._layout, self._packed, self._start)
+        trace_kernel.trace_trial(
             self._packed, devices, self._start, self._conditions, work, trial,
             np.empty_like(work.status), targets[trial % len(targets)], programme, rows, tile_w, recording,
         )  # fmt: skip
@@ -268,38 +269,33 @@ class Simulator:
             raise ValueError(f"{levels.shape[1]} shares for the minutes {window}")
         failed = np.zeros((len(plays), 0 if save else targets.shape[1] - window.start), bool)
 
-        def run(part: slice) -> None:
-            with self._lock:
-                devices, work = self._idle.pop() if self._idle else self._workbench()
+        def run(bench: tuple[Packed, Work], part: slice) -> None:
             kernel.run_trials(
-                self._packed, devices, self._start, self._conditions, work, self._saved,
+                self._packed, bench[0], self._start, self._conditions, bench[1], self._saved,
                 targets, added, levels, save, plays[part], failed[part],
             )  # fmt: skip
-            self._idle.append((devices, work))
 
-        effort = len(plays) * self._slots * (window.start if save else failed.shape[1])
-        parts = max(1, min(self._threads, len(plays), effort // _WORTH_A_THREAD))
-        shares = [slice(k * len(plays) // parts, (k + 1) * len(plays) // parts) for k in range(parts)]
-        others = [pool("trials", self._threads).submit(run, share) for share in shares[1:]]
-        run(shares[0])
-        for other in others:
-            other.result()
+        self._crew.share(
+            run, len(plays), self._slots * (window.start if save else failed.shape[1]), self._threads
+        )
         return failed
-
-    def _workbench(self) -> tuple[Packed, Work]:
-        devices = self._packed
-        if self._start.varies:
-            rate, tau_min, gain_c = (aligned(self._slots, np.float32) for _ in range(3))
-            devices = devices._replace(rate=rate, tau_min=tau_min, gain_c=gain_c)
-        if any(model.peak_power != 1 for model, _ in self._layout.models()):
-            devices = devices._replace(watts=aligned(self._slots, np.int32))
-            devices.watts[:] = self._packed.watts
-        return devices, Work.of(self._start)
 
     def _check(self, targets: Targets) -> None:
         """The kernel does not check its indices."""
         if targets.shape[1] > self._minutes:
             raise ValueError(f"targets for {targets.shape[1]} minutes, but weather for only {self._minutes}")
+
+
+def _bench(layout: Layout, packed: Packed, start: Start) -> tuple[Packed, Work]:
+    """One thread's arrays, with room for whatever a trial changes in the devices."""
+    devices = packed
+    if start.varies:
+        rate, tau_min, gain_c = (aligned(layout.slots, np.float32) for _ in range(3))
+        devices = devices._replace(rate=rate, tau_min=tau_min, gain_c=gain_c)
+    if any(model.peak_power != 1 for model, _ in layout.models()):
+        devices = devices._replace(watts=aligned(layout.slots, np.int32))
+        devices.watts[:] = packed.watts
+    return devices, Work.of(start)
 
 
 def empty_experiment() -> Experiment:

@@ -47,6 +47,11 @@ class Surroundings:
     def minutes(self) -> int:
         return int(self.air_c.shape[2])
 
+    @property
+    def profile_hours(self) -> np.ndarray:
+        """The values of a daily profile that these minutes read."""
+        return np.union1d(*profile_weights(self.hour)[:2])
+
     def at_first(self, name: str, ambient: np.ndarray) -> Floats:
         """A quantity's first minute, as the mean of the trials, for devices in these ambients."""
         values = getattr(self, name)[..., 0].astype(np.float64)

@@ -5,12 +5,15 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 from vbflex.errors import InputError
 
+Bench = TypeVar("Bench")
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_WORTH_A_THREAD = 400_000  # device-steps
 
 
 def thread_count() -> int:
@@ -50,3 +53,27 @@ def pool(name: str, threads: int) -> ThreadPoolExecutor:
 def _pool(name: str, threads: int, _process: int) -> ThreadPoolExecutor:
     """Keyed by process too, because a forked child inherits a pool but not its threads."""
     return ThreadPoolExecutor(threads, thread_name_prefix=f"vbflex-{name}")
+
+
+class Crew(Generic[Bench]):
+    """Shares plays out between threads, each of which works on a bench of arrays that no other has."""
+
+    def __init__(self, new_bench: Callable[[], Bench]) -> None:
+        self._new_bench, self._idle = new_bench, deque[Bench]()
+
+    def share(self, run: Callable[[Bench, slice], None], plays: int, steps: int, threads: int) -> None:
+        """Each play takes so many device-`steps`."""
+        count = max(1, min(threads, plays, plays * steps // _WORTH_A_THREAD))
+        shares = [slice(k * plays // count, (k + 1) * plays // count) for k in range(count)]
+        others = [pool("trials", threads).submit(self._run, run, share) for share in shares[1:]]
+        self._run(run, shares[0])
+        for other in others:
+            other.result()
+
+    def _run(self, run: Callable[[Bench, slice], None], share: slice) -> None:
+        try:
+            bench = self._idle.pop()
+        except IndexError:
+            bench = self._new_bench()
+        run(bench, share)
+        self._idle.append(bench)

@@ -9,22 +9,29 @@ Its electric power is P·(1 + power slope·(θa − θr)), where θr is the outd
 from typing import Any
 
 import numpy as np
-from numpy import float32, int8, int32, uint8, uint64
+from numpy import float32, int32
 
 from vbflex.engine import noise
-from vbflex.engine.compiler import compiled
+from vbflex.engine.compiler import compiled, inlined
 from vbflex.engine.devices import MAX_POWER_KW, STEP_H, Devices, Floats
-from vbflex.engine.layout import LANES, Packed, Tile, Work
+from vbflex.engine.lanes import WIDTH, Lanes, converted, greater, lesser, load, store, where
+from vbflex.engine.layout import Packed, Tile, Work
 from vbflex.engine.models.interface import (
+    Block,
     Drawing,
     FirstStates,
     Model,
     Parameters,
-    at,
     band_forces,
+    hidden_block,
+    is_on,
+    own_block,
     profile_rows,
+    profile_value,
+    row,
+    set_row,
 )
-from vbflex.engine.surroundings import PROFILE_HOURS, profile_weights
+from vbflex.engine.surroundings import profile_weights
 
 LOW_SUN_W_M2 = 250.0
 # How far the outdoor temperature can take power and heat from the rating.
@@ -34,9 +41,9 @@ EXTRA_GAIN_HALF_LIFE_MIN = 150.0
 # The rows of a block, in °C a minute for each unit of their cause.
 (
     _TO_AIR, _TO_MASS, _SUN_AIR, _SUN_MASS, _LOW_SUN_AIR, _LOW_SUN_MASS, _EXTRA,
-    _WATTS, _POWER_SLOPE, _HEAT_SLOPE, _RATED_AT, _TIMED_FROM, _GAINS,
-) = range(13)  # fmt: skip
-_ROWS = _GAINS + PROFILE_HOURS
+    _WATTS, _POWER_SLOPE, _HEAT_SLOPE, _RATED_AT, _TIMED_FROM,
+) = range(12)  # fmt: skip
+_ROWS = 12  # the daily profile that follows is of the gains
 _HALF_BAND_MIN = float32(4)  # about what the air takes to cross it
 _SETTLED = 3  # time constants of the air
 _MASS_SPREAD = 0.25  # of the half band
@@ -93,10 +100,11 @@ def _parameters(devices: Devices) -> Parameters:
         own["rated_outdoor_c"],
         # The status from which the compressor's own timer runs. The controller may have to rest for longer.
         2 + 2 * (np.ceil(devices.min_dwell_min) - np.ceil(own.get("timer_min", devices.min_dwell_min))),
-        *(own["gains_kw"].T * air.astype(np.float32)),
     ]
     storage = (1 + own["mass_kwh_per_c"] / devices.capacitance_kwh_per_c) / devices.pull_c_per_min
-    return Parameters(1 / devices.time_constant_min, storage, rows)
+    return Parameters(
+        1 / devices.time_constant_min, storage, rows, own["gains_kw"] * air.astype(np.float32)[:, None]
+    )
 
 
 def _running_power_kw(devices: Devices, outdoor_c: Floats) -> Floats:
@@ -131,104 +139,77 @@ def _first_states(devices: Devices, drawing: Drawing) -> FirstStates:
         devices.setpoint_c + band_c * rng.uniform(-1, 1, shape),
         state.temperature_c,
     )
-    is_on = np.where(np.isnan(state.is_on), rng.random(shape) < duty, state.is_on)
+    on = np.where(np.isnan(state.is_on), rng.random(shape) < duty, state.is_on)
     # After a long run or rest, the air lies where its gains balance.
     balanced_c = state.temperature_c - (
-        air_heat_kw(devices, state.temperature_c, is_on[0], outdoor_c, sun_w_m2, hour) / coupling
+        air_heat_kw(devices, state.temperature_c, on[0], outdoor_c, sun_w_m2, hour) / coupling
     )
     settled = state.minutes_since_switch * STEP_H * coupling > _SETTLED * devices.capacitance_kwh_per_c
     settled |= np.abs(state.temperature_c - devices.setpoint_c) > 2 * band_c
     likely_c = np.where(settled & ~np.isnan(balanced_c + state.is_on), balanced_c, cycling_c)
     drawn_c = likely_c + _MASS_SPREAD * band_c * rng.standard_normal(shape)
-    return FirstStates(
-        air_c, is_on, [np.where(np.isnan(state.known("mass_c")), drawn_c, state.known("mass_c"))]
-    )
+    return FirstStates(air_c, on, [np.where(np.isnan(state.known("mass_c")), drawn_c, state.known("mass_c"))])
 
 
-@compiled
-def _factor(slope: float32, above_rating_c: float32) -> float32:
-    return min(max(float32(1) + slope * above_rating_c, float32(LEAST_FACTOR)), float32(MOST_FACTOR))
+@inlined
+def _factor(own: Block, slope: int, tile: Tile) -> Lanes:
+    """`rating_factor`, for the row of a slope."""
+    above_rating_c = tile.sign * tile.drive_c - row(own, _RATED_AT)
+    return lesser(greater(1 + row(own, slope) * above_rating_c, LEAST_FACTOR), MOST_FACTOR)
 
 
-@compiled
+@inlined
 def _thermostat(devices: Packed, work: Work, tile: Tile) -> None:
     """A compressor's timer holds back its own thermostat too."""
-    own, outdoor_c = devices.own, tile.sign * tile.drive_c
-    for first in range(tile.first, tile.end, LANES):
-        block = tile.own + (first - tile.first) * _ROWS
-        for lane in range(LANES):
-            i = at(first, 0, lane)
-            forced = band_forces(work.need_c[i], devices.band_c[i])
-            timed = float32(work.status[i]) >= own[at(block, _TIMED_FROM, lane)]
-            work.forced[at(first - tile.first, 0, lane)] = int8(0) if timed else forced
-        for lane in range(LANES):
-            factor = _factor(own[at(block, _POWER_SLOPE, lane)], outdoor_c - own[at(block, _RATED_AT, lane)])
-            watts = min(own[at(block, _WATTS, lane)] * factor, float32(1000 * MAX_POWER_KW))
-            devices.watts[at(first, 0, lane)] = int32(watts + float32(0.5))
+    for i in range(tile.first, tile.end, WIDTH):
+        own = own_block(devices, tile, i, _ROWS)
+        timed = converted(load(work.status, i), float32) >= row(own, _TIMED_FROM)
+        store(work.forced, i - tile.first, where(timed, 0, band_forces(devices, work, i)))
+        watts = lesser(row(own, _WATTS) * _factor(own, _POWER_SLOPE, tile), 1000 * MAX_POWER_KW)
+        store(devices.watts, i, converted(watts + 0.5, int32))
 
 
-@compiled
-def _add_slopes(devices: Packed, work: Work, tile: Tile) -> None:
-    """Add to `work.scratch` how fast the need of each house would grow at rest, in °C a minute."""
-    own, low_sun = devices.own, float32(_low_sun_w_m2(tile.sun_w_m2))
-    before, after, share = profile_rows(tile.hour)
-    lasting = float32(EXTRA_GAIN_HALF_LIFE_MIN / (EXTRA_GAIN_HALF_LIFE_MIN + tile.minute))
-    for first in range(tile.first, tile.end, LANES):
-        block, place = tile.own + (first - tile.first) * _ROWS, first - tile.first
-        for lane in range(LANES):
-            earlier = own[at(block, _GAINS + before, lane)]
-            gains = earlier + share * (own[at(block, _GAINS + after, lane)] - earlier)
-            sun = (
-                own[at(block, _SUN_AIR, lane)] * tile.sun_w_m2 + own[at(block, _LOW_SUN_AIR, lane)] * low_sun
-            )
-            work.scratch[at(place, 0, lane)] += tile.sign * (
-                gains + sun + own[at(block, _EXTRA, lane)] * lasting
-            )
-        for lane in range(LANES):
-            i = at(first, 0, lane)
-            need, offset = work.need_c[i], devices.offset_c[i]
-            mass_need = tile.sign * work.hidden[at(tile.hidden + place, 0, lane)] - offset
-            work.scratch[at(place, 0, lane)] += devices.rate[i] * (tile.drive_c - offset - need) + own[
-                at(block, _TO_AIR, lane)
-            ] * (mass_need - need)
-
-
-@compiled
+@inlined
 def _endurance(devices: Packed, work: Work, tile: Tile) -> None:
     """By its place in the band. The air slows as it nears the mass, so its speed at this moment would mislead."""
-    for j in range(uint64(tile.end - tile.first)):
-        i = uint64(tile.first) + uint64(j)
-        ahead = float32(1) + float32(work.priority[i]) * work.need_c[i] / devices.band_c[i]
-        work.scratch[j] = ahead * _HALF_BAND_MIN
+    for i in range(tile.first, tile.end, WIDTH):
+        ahead = 1 + converted(load(work.priority, i), float32) * load(work.need_c, i) / load(
+            devices.band_c, i
+        )
+        store(work.scratch, i - tile.first, ahead * _HALF_BAND_MIN)
 
 
-@compiled
+@inlined
 def _step(devices: Packed, work: Work, tile: Tile) -> None:
     """By the trapezoidal rule, so that the mass takes in just what the air gives off."""
-    own, outdoor_c, low_sun = devices.own, tile.sign * tile.drive_c, float32(_low_sun_w_m2(tile.sun_w_m2))
+    sun, low_sun, weights = (
+        tile.sun_w_m2,
+        float32(_low_sun_w_m2(tile.sun_w_m2)),
+        profile_rows(devices, tile.hour),
+    )
+    lasting = float32(EXTRA_GAIN_HALF_LIFE_MIN / (EXTRA_GAIN_HALF_LIFE_MIN + tile.minute))
     noise.fill_normals(work.scratch, tile.stream, tile.minute, tile.first, tile.end - tile.first)
-    for j in range(uint64(tile.end - tile.first)):
-        work.scratch[j] *= devices.noise_c[uint64(tile.first) + uint64(j)]
-    _add_slopes(devices, work, tile)
-    for first in range(tile.first, tile.end, LANES):
-        block, place = tile.own + (first - tile.first) * _ROWS, first - tile.first
-        for lane in range(LANES):
-            i, k = at(first, 0, lane), at(place, 0, lane)
-            rate = devices.rate[i]
-            factor = _factor(own[at(block, _HEAT_SLOPE, lane)], outdoor_c - own[at(block, _RATED_AT, lane)])
-            pull = rate * devices.gain_c[i] * factor * float32(work.status[i] & uint8(1))
-            damping = float32(1) + float32(0.5) * (rate + own[at(block, _TO_AIR, lane)])
-            work.scratch[k] = (work.scratch[k] - pull) / damping
-        for lane in range(LANES):
-            i, m = at(first, 0, lane), at(tile.hidden + place, 0, lane)
-            need, change, mass_c = work.need_c[i], work.scratch[at(place, 0, lane)], work.hidden[m]
-            air_c = tile.sign * (need + float32(0.5) * change + devices.offset_c[i])
-            sun = (
-                own[at(block, _SUN_MASS, lane)] * tile.sun_w_m2
-                + own[at(block, _LOW_SUN_MASS, lane)] * low_sun
-            )
-            work.hidden[m] = mass_c + (own[at(block, _TO_MASS, lane)] * (air_c - mass_c) + sun)
-            work.need_c[i] = need + change
+    for i in range(tile.first, tile.end, WIDTH):
+        own, hidden = own_block(devices, tile, i, _ROWS), hidden_block(work, tile, i, 1)
+        need, offset = load(work.need_c, i), load(devices.offset_c, i)
+        rate, mass_c = load(devices.rate, i), row(hidden, 0)
+
+        # How fast the need would grow at rest, in °C a minute.
+        slope = load(work.scratch, i - tile.first) * load(devices.noise_c, i)
+        on_air = row(own, _SUN_AIR) * sun + row(own, _LOW_SUN_AIR) * low_sun
+        slope += tile.sign * (profile_value(own, _ROWS, weights) + on_air + row(own, _EXTRA) * lasting)
+        slope += rate * (tile.drive_c - offset - need) + row(own, _TO_AIR) * (
+            tile.sign * mass_c - offset - need
+        )
+
+        pull = rate * load(devices.gain_c, i) * _factor(own, _HEAT_SLOPE, tile)
+        change = (slope - where(is_on(load(work.status, i)), pull, 0)) / (
+            1 + 0.5 * (rate + row(own, _TO_AIR))
+        )
+        air_c = tile.sign * (need + 0.5 * change + offset)
+        on_mass = row(own, _SUN_MASS) * sun + row(own, _LOW_SUN_MASS) * low_sun
+        set_row(hidden, 0, mass_c + (row(own, _TO_MASS) * (air_c - mass_c) + on_mass))
+        store(work.need_c, i, need + change)
 
 
 HOUSE = Model(

@@ -5,13 +5,15 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy import float32, int8, uint64
+from numpy import float32, int8
 
-from vbflex.engine.compiler import compiled
+from vbflex.engine.compiler import inlined
 from vbflex.engine.devices import Devices, Floats
-from vbflex.engine.layout import LANES, Packed, Tile, Work
+from vbflex.engine.lanes import WIDTH, Lanes, converted, from_place, load, store
+from vbflex.engine.layout import Packed, Tile, Work
 from vbflex.engine.surroundings import HOURS, Surroundings
 
+Block = Any  # a pointer to the rows of some devices
 TileFunction = Callable[[Packed, Work, Tile], None]
 
 
@@ -21,6 +23,7 @@ class Parameters(NamedTuple):
     rate: Floats
     storage_min_per_c: Floats
     own: Sequence[np.ndarray] = ()  # the rows of a block
+    profile: np.ndarray | None = None  # by [device, hour]; the rows that follow those
 
 
 class FirstStates(NamedTuple):
@@ -60,7 +63,7 @@ def as_measured(devices: Devices, _: Drawing) -> FirstStates:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A kind of physics. The compiled functions each serve one tile, and must not branch if they are to be fast.
+    """A kind of physics. The compiled functions each serve one tile, `lanes.WIDTH` devices at a time.
 
     Attributes:
         heat_kwh: the heat that each device holds in its `state`, counted from 0 °C.
@@ -91,20 +94,47 @@ class Model:
     padding: float = 0.0
 
 
-@compiled
-def band_forces(need: float32, band: float32) -> Any:
-    return int8(int8(need >= band) - int8(need <= -band))
+@inlined
+def is_on(status: Lanes) -> Lanes:
+    return status & 1 != 0
 
 
-@compiled
-def at(block: Any, row: int, lane: Any) -> uint64:
-    """The place of one device's value in a block."""
-    return uint64(uint64(block) + uint64(row * LANES) + uint64(lane))
+@inlined
+def band_forces(devices: Packed, work: Work, i: int) -> Lanes:
+    need, band = load(work.need_c, i), load(devices.band_c, i)
+    return converted(need >= band, int8) - converted(need <= -band, int8)
 
 
-@compiled
-def profile_rows(hour: float32) -> tuple[int, int, float32]:
-    """`surroundings.profile_weights`, for one instant."""
-    day = HOURS if hour >= HOURS else 0
-    before = int(np.floor(hour - float32(0.5)))
-    return day + before % HOURS, day + (before + 1) % HOURS, float32(hour - float32(0.5) - float32(before))
+@inlined
+def own_block(devices: Packed, tile: Tile, i: int, rows: int) -> Block:
+    """The parameters of the devices from slot `i`: so many `rows`, and then the daily profile."""
+    return from_place(devices.own, tile.own + (i - tile.first) * (rows + devices.profile_rows))
+
+
+@inlined
+def hidden_block(work: Work, tile: Tile, i: int, rows: int) -> Block:
+    return from_place(work.hidden, tile.hidden + (i - tile.first) * rows)
+
+
+@inlined
+def row(block: Block, number: int) -> Lanes:
+    return load(block, number * WIDTH)
+
+
+@inlined
+def set_row(block: Block, number: int, values: Lanes) -> None:
+    store(block, number * WIDTH, values)
+
+
+@inlined
+def profile_rows(devices: Packed, hour: float32) -> tuple[int, int, float32]:
+    """`surroundings.profile_weights`, for one instant, and as rows of the profile that is kept."""
+    day, before = HOURS if hour >= HOURS else 0, int(np.floor(hour - float32(0.5)))
+    rows, share = devices.profile_row, float32(hour - float32(0.5) - float32(before))
+    return rows[day + before % HOURS], rows[day + (before + 1) % HOURS], share
+
+
+@inlined
+def profile_value(block: Block, rows: int, weights: tuple[int, int, float32]) -> Lanes:
+    earlier = row(block, rows + weights[0])
+    return earlier + weights[2] * (row(block, rows + weights[1]) - earlier)

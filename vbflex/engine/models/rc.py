@@ -1,15 +1,14 @@
 """The paper's model: one temperature, which leaks towards the ambient and takes a random walk."""
 
 import numpy as np
-from numpy import float32, int8, uint8, uint64
+from numpy import float32
 
 from vbflex.engine import noise
-from vbflex.engine.compiler import compiled
+from vbflex.engine.compiler import inlined
 from vbflex.engine.devices import STEP_H, Devices, Floats
+from vbflex.engine.lanes import WIDTH, converted, greater, load, store, where
 from vbflex.engine.layout import Packed, Tile, Work
-from vbflex.engine.models.interface import Model, Parameters, band_forces
-
-_NEVER_MIN = float32(np.inf)
+from vbflex.engine.models.interface import Model, Parameters, band_forces, is_on
 
 
 def _parameters(devices: Devices) -> Parameters:
@@ -21,37 +20,32 @@ def _heat_kwh(devices: Devices) -> Floats:
     return devices.capacitance_kwh_per_c * devices.state.temperature_c
 
 
-@compiled
+@inlined
 def _thermostat(devices: Packed, work: Work, tile: Tile) -> None:
     """Beside its band, it keeps a device off whose ambient already does its job."""
-    for j in range(uint64(tile.end - tile.first)):
-        i = uint64(tile.first) + uint64(j)
-        band = devices.band_c[i]
-        needless = tile.drive_c - devices.offset_c[i] < -band
-        forced = band_forces(work.need_c[i], band)
-        work.forced[j] = int8(-1) if needless else forced
+    for i in range(tile.first, tile.end, WIDTH):
+        needless = tile.drive_c - load(devices.offset_c, i) < -load(devices.band_c, i)
+        store(work.forced, i - tile.first, where(needless, -1, band_forces(devices, work, i)))
 
 
-@compiled
+@inlined
 def _endurance(devices: Packed, work: Work, tile: Tile) -> None:
-    for j in range(uint64(tile.end - tile.first)):
-        i = uint64(tile.first) + uint64(j)
-        way = float32(work.priority[i])
-        steady = tile.drive_c - devices.offset_c[i] - devices.gain_c[i] * max(way, float32(0))
-        pull = -way * steady - devices.band_c[i]
-        minutes = devices.tau_min[i] * noise.log_ratio(way * (work.need_c[i] - steady), pull)
-        work.scratch[j] = minutes if pull > float32(0) else _NEVER_MIN
+    for i in range(tile.first, tile.end, WIDTH):
+        way = converted(load(work.priority, i), float32)
+        steady = tile.drive_c - load(devices.offset_c, i) - load(devices.gain_c, i) * greater(way, 0)
+        pull = -way * steady - load(devices.band_c, i)
+        minutes = load(devices.tau_min, i) * noise.log_ratio(way * (load(work.need_c, i) - steady), pull)
+        store(work.scratch, i - tile.first, where(pull > 0, minutes, np.inf))
 
 
-@compiled
+@inlined
 def _step(devices: Packed, work: Work, tile: Tile) -> None:
     noise.fill_normals(work.scratch, tile.stream, tile.minute, tile.first, tile.end - tile.first)
-    for j in range(uint64(tile.end - tile.first)):
-        i = uint64(tile.first) + uint64(j)
-        need, gain = work.need_c[i], devices.gain_c[i]
-        idle_need = tile.drive_c - devices.offset_c[i]
-        steady = idle_need - gain if work.status[i] & uint8(1) else idle_need
-        work.need_c[i] = need + (devices.rate[i] * (steady - need) + devices.noise_c[i] * work.scratch[j])
+    for i in range(tile.first, tile.end, WIDTH):
+        need, idle_need = load(work.need_c, i), tile.drive_c - load(devices.offset_c, i)
+        steady = where(is_on(load(work.status, i)), idle_need - load(devices.gain_c, i), idle_need)
+        luck = load(devices.noise_c, i) * load(work.scratch, i - tile.first)
+        store(work.need_c, i, need + (load(devices.rate, i) * (steady - need) + luck))
 
 
 def expected_power_kw(devices: Devices, ambient_c: Floats) -> Floats:

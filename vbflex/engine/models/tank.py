@@ -7,23 +7,41 @@ upwards and lets the mains in below, so a few litres can start the element while
 from dataclasses import replace
 
 import numpy as np
-from numpy import float32, int32, uint8, uint32, uint64
+from numpy import float32
 
 from vbflex.engine import noise
-from vbflex.engine.compiler import compiled, inlined
+from vbflex.engine.compiler import inlined
 from vbflex.engine.devices import STEP_H, WATER_KWH_PER_L_C, Devices, Flags, Floats, State
-from vbflex.engine.layout import LANES, Packed, Tile, Work
+from vbflex.engine.lanes import (
+    WIDTH,
+    Lanes,
+    bits,
+    converted,
+    counting,
+    every,
+    greater,
+    lesser,
+    load,
+    store,
+    where,
+)
+from vbflex.engine.layout import Packed, Tile, Work
 from vbflex.engine.models.interface import (
     Drawing,
     FirstStates,
     Model,
     Parameters,
-    at,
     band_forces,
+    hidden_block,
+    is_on,
+    own_block,
     profile_rows,
+    profile_value,
+    row,
+    set_row,
 )
 from vbflex.engine.models.lookalikes import lookalikes
-from vbflex.engine.surroundings import HOURS, PROFILE_HOURS, Surroundings
+from vbflex.engine.surroundings import HOURS, Surroundings
 
 TAP_C = 45.0  # draws are litres at the tap, where hot water is mixed with cold
 COLD_C = 40.0  # water that leaves the tank below this counts as cold
@@ -36,8 +54,8 @@ EARLIER_MIN, LOWEST_OVER_MIN, LONGEST_REST_MIN = 15, 60, 345
 _LAYERS = ("below_c", "above_1_c", "above_2_c", "above_3_c")
 _BELOW, _ABOVE_1, _ABOVE_2, _ABOVE_3, _STILL_TO_DRAW = range(5)
 _HIDDEN_ROWS = 5
-_BELOW_L, _SENSOR_L, _UPPER_L, _CONDUCTION_L, _SIZE_1, _SIZE_2, _SIZE_3, _MEAN_L, _CHANCE = range(9)
-_ROWS = _CHANCE + PROFILE_HOURS
+_BELOW_L, _SENSOR_L, _UPPER_L, _CONDUCTION_L, _SIZE_1, _SIZE_2, _SIZE_3, _MEAN_L = range(8)
+_ROWS = 8  # the daily profile that follows is the chance of a draw
 _THINNEST = 0.002  # of the tank
 _LIBRARY_TANKS, _LONGEST_RUN_MIN = 192, 119
 _RUNNING_KEPT, _RESTING_KEPT = 0.5, 0.1
@@ -64,9 +82,9 @@ def _parameters(devices: Devices) -> Parameters:
         np.minimum(conduction_l, layers_l.min(axis=0) / 4),  # or a step would overshoot
         *(counts.cumsum(axis=1).T[:3] / counts.sum(axis=1)),
         own["draws_l"].mean(axis=1) * STEP_H,
-        *(own["draws_l"].T * (STEP_H * draws_per_l).astype(np.float32)),
     ]
-    return Parameters(1 / devices.time_constant_min, 1 / devices.pull_c_per_min, rows)
+    chance = own["draws_l"] * (STEP_H * draws_per_l).astype(np.float32)[:, None]
+    return Parameters(1 / devices.time_constant_min, 1 / devices.pull_c_per_min, rows, chance)
 
 
 def filled(tanks: Devices, mains_c: float) -> Devices:
@@ -91,7 +109,7 @@ def _first_states(devices: Devices, drawing: Drawing) -> FirstStates:
     given = [state.known(name) for name in (*_LAYERS, "still_to_draw_l")]
     unknown = np.isnan(np.sum([state.temperature_c, state.is_on, *given], axis=0))
     if not unknown.any():
-        return FirstStates(state.temperature_c[None], state.is_on[None], [row[None] for row in given])
+        return FirstStates(state.temperature_c[None], state.is_on[None], [values[None] for values in given])
     hour, mains_c = (drawing.surroundings.at_first(name, devices.ambient) for name in ("hour", "mains_c"))
     others, other_hour, fair = _library(devices, drawing)
     chosen = lookalikes(
@@ -114,9 +132,9 @@ def _first_states(devices: Devices, drawing: Drawing) -> FirstStates:
         *(reading_c + copied(share) * (top_c - reading_c).clip(min=0) for share in fullness),
         copied(others.state.unseen["still_to_draw_l"]),
     ]
-    is_on = np.where(np.isnan(state.is_on), copied(others.state.is_on), state.is_on)
+    on = np.where(np.isnan(state.is_on), copied(others.state.is_on), state.is_on)
     return FirstStates(
-        reading_c, is_on, [np.where(unknown, new, old) for new, old in zip(drawn, given, strict=True)]
+        reading_c, on, [np.where(unknown, new, old) for new, old in zip(drawn, given, strict=True)]
     )
 
 
@@ -171,8 +189,10 @@ def _library(devices: Devices, drawing: Drawing) -> tuple[Devices, Floats, Flags
         "earlier_c": reading_c[minute - EARLIER_MIN, tank],
         "lowest_c": np.min([reading_c[minute - back, tank] for back in range(LOWEST_OVER_MIN)], axis=0),
     }
-    is_on, rested_min = np.array([on[minute, tank], minute - switched_at[minute, tank]], np.float64)
-    state = State(reading_c[minute, tank], is_on, rested_min, seen | {"rested_min": rested_min * (1 - is_on)})
+    running, rested_min = np.array([on[minute, tank], minute - switched_at[minute, tank]], np.float64)
+    state = State(
+        reading_c[minute, tank], running, rested_min, seen | {"rested_min": rested_min * (1 - running)}
+    )
     return (
         replace(replace(tanks, own={}).take(tank), state=state),
         hours[minute],
@@ -180,126 +200,102 @@ def _library(devices: Devices, drawing: Drawing) -> tuple[Devices, Floats, Flags
     )
 
 
-@compiled
+@inlined
 def _thermostat(devices: Packed, work: Work, tile: Tile) -> None:
-    for j in range(uint64(tile.end - tile.first)):
-        i = uint64(tile.first) + uint64(j)
-        work.forced[j] = band_forces(work.need_c[i], devices.band_c[i])
-
-
-@compiled
-def _endurance(devices: Packed, work: Work, tile: Tile) -> None:
-    """From the reading alone, as a real controller must judge it, and at the tank's mean rate of draws."""
-    own = devices.own
-    for first in range(tile.first, tile.end, LANES):
-        block, place = tile.own + (first - tile.first) * _ROWS, first - tile.first
-        for lane in range(LANES):
-            i = at(first, 0, lane)
-            way, rate, need = float32(work.priority[i]), devices.rate[i], work.need_c[i]
-            drawn = (
-                own[at(block, _MEAN_L, lane)]
-                * (float32(TAP_C) - tile.mains_c)
-                / own[at(block, _SENSOR_L, lane)]
-            )
-            cooling = drawn + rate * (tile.drive_c - devices.offset_c[i] - need)
-            heating = rate * devices.gain_c[i]
-            speed = heating if way > float32(0) else max(cooling, float32(1e-6))
-            work.scratch[at(place, 0, lane)] = (devices.band_c[i] + way * need) / speed
-
-
-@compiled
-def _open_taps(devices: Packed, work: Work, tile: Tile) -> None:
-    """Start this minute's draws, and write the litres that flow to `work.scratch`."""
-    own, key = devices.own, noise.step_key(tile.stream, tile.minute, 0)
-    before, after, share = profile_rows(tile.hour)
-    rinse_l, sink_l, shower_l, bath_l = DRAW_SIZES_L
-    for first in range(tile.first, tile.end, LANES):
-        block, place = tile.own + (first - tile.first) * _ROWS, first - tile.first
-        hidden, counter = tile.hidden + place * _HIDDEN_ROWS, uint32(first)
-        for lane in range(LANES):
-            earlier = own[at(block, _CHANCE + before, lane)]
-            chance = earlier + share * (own[at(block, _CHANCE + after, lane)] - earlier)
-            counter = uint32(counter + uint32(1))
-            word = noise.random_word(key, counter)
-            luck = (float32(int32(word >> uint32(9))) + float32(0.5)) * float32(2.0**-23)
-            stretch = (float32(int32(word & uint32(511))) + float32(256.5)) * float32(2.0**-9)
-            # Past one draw a minute, they grow in size instead.
-            stretch, chance = stretch * max(chance, float32(1)), min(chance, float32(1))
-            size_l = float32(bath_l) if luck < chance else float32(0)
-            size_l = float32(shower_l) if luck < chance * own[at(block, _SIZE_3, lane)] else size_l
-            size_l = float32(sink_l) if luck < chance * own[at(block, _SIZE_2, lane)] else size_l
-            size_l = float32(rinse_l) if luck < chance * own[at(block, _SIZE_1, lane)] else size_l
-            wanted_l = work.hidden[at(hidden, _STILL_TO_DRAW, lane)] + size_l * stretch
-            flow_l = min(wanted_l, max(float32(FLOW_L_PER_MIN), wanted_l * float32(0.05)))
-            work.hidden[at(hidden, _STILL_TO_DRAW, lane)] = wanted_l - flow_l
-            work.scratch[at(place, 0, lane)] = flow_l
+    for i in range(tile.first, tile.end, WIDTH):
+        store(work.forced, i - tile.first, band_forces(devices, work, i))
 
 
 @inlined
-def _displace(layer_c: float32, inflow_c: float32, replaced: float32) -> tuple[float32, float32]:
+def _endurance(devices: Packed, work: Work, tile: Tile) -> None:
+    """From the reading alone, as a real controller must judge it, and at the tank's mean rate of draws."""
+    for i in range(tile.first, tile.end, WIDTH):
+        own, way = own_block(devices, tile, i, _ROWS), converted(load(work.priority, i), float32)
+        rate, need = load(devices.rate, i), load(work.need_c, i)
+        drawn = row(own, _MEAN_L) * (float32(TAP_C) - tile.mains_c) / row(own, _SENSOR_L)
+        cooling = drawn + rate * (tile.drive_c - load(devices.offset_c, i) - need)
+        speed = where(way > 0, rate * load(devices.gain_c, i), greater(cooling, 1e-6))
+        store(work.scratch, i - tile.first, (load(devices.band_c, i) + way * need) / speed)
+
+
+@inlined
+def _open_taps(devices: Packed, work: Work, tile: Tile) -> None:
+    """Start this minute's draws, and write the litres that leave each tank to `work.scratch`."""
+    key, weights = noise.step_key(tile.stream, tile.minute, 0), profile_rows(devices, tile.hour)
+    rinse_l, sink_l, shower_l, bath_l = DRAW_SIZES_L
+    for i in range(tile.first, tile.end, WIDTH):
+        own, hidden = own_block(devices, tile, i, _ROWS), hidden_block(work, tile, i, _HIDDEN_ROWS)
+        chance, word = profile_value(own, _ROWS, weights), noise.random_word(key, counting(i + 1))
+        luck, stretch = noise.uniform(word), (noise.as_float(word & 511) + 256.5) * 2.0**-9
+        # Past one draw a minute, they grow in size instead.
+        stretch, chance = stretch * greater(chance, 1), lesser(chance, 1)
+        size_l = where(luck < chance, float32(bath_l), 0)
+        size_l = where(luck < chance * row(own, _SIZE_3), shower_l, size_l)
+        size_l = where(luck < chance * row(own, _SIZE_2), sink_l, size_l)
+        size_l = where(luck < chance * row(own, _SIZE_1), rinse_l, size_l)
+        wanted_l, top_c = row(hidden, _STILL_TO_DRAW) + size_l * stretch, row(hidden, _ABOVE_3)
+        tap_l = lesser(wanted_l, greater(wanted_l * 0.05, FLOW_L_PER_MIN))
+        set_row(hidden, _STILL_TO_DRAW, wanted_l - tap_l)
+        store(work.cold_water_l, i - tile.first, where(top_c < COLD_C, tap_l, 0))
+        hot_l = tap_l * (float32(TAP_C) - tile.mains_c) / (greater(top_c, TAP_C) - tile.mains_c)
+        store(work.scratch, i - tile.first, hot_l)
+
+
+@inlined
+def _displace(layer_c: Lanes, inflow_c: Lanes, replaced: Lanes) -> tuple[Lanes, Lanes]:
     """A layer's temperature, and that of its outflow, when `replaced` times its volume has passed through."""
     gap_c = layer_c - inflow_c
-    return layer_c - min(replaced, float32(1)) * gap_c, inflow_c + gap_c / max(replaced, float32(1))
+    # Seldom is a whole layer replaced, and the next would have to wait for the division.
+    passed_c = gap_c / greater(replaced, 1) if bits(replaced > 1) else gap_c
+    return layer_c - lesser(replaced, 1) * gap_c, inflow_c + passed_c
 
 
-@compiled
+@inlined
 def _step(devices: Packed, work: Work, tile: Tile) -> None:
     _open_taps(devices, work, tile)
-    own, hidden, room_c, mains_c = devices.own, work.hidden, -tile.drive_c, tile.mains_c
+    room_c, mains_c = -tile.drive_c, every(tile.mains_c)
     share_2, share_3, share_4 = UPPER_SHARES
-    for first in range(tile.first, tile.end, LANES):
-        block, place = tile.own + (first - tile.first) * _ROWS, first - tile.first
-        state = tile.hidden + place * _HIDDEN_ROWS
-        for lane in range(LANES):
-            i, j = at(first, 0, lane), at(place, 0, lane)
-            tap_l, top_c = work.scratch[j], hidden[at(state, _ABOVE_3, lane)]
-            work.cold_water_l[j] = tap_l if top_c < float32(COLD_C) else float32(0)
-            work.scratch[j] = tap_l * (float32(TAP_C) - mains_c) / (max(top_c, float32(TAP_C)) - mains_c)
-        for lane in range(LANES):
-            i, offset_c = at(first, 0, lane), devices.offset_c[at(first, 0, lane)]
-            l0, l1, upper_l = (
-                own[at(block, _BELOW_L, lane)],
-                own[at(block, _SENSOR_L, lane)],
-                own[at(block, _UPPER_L, lane)],
-            )
-            l2, l3, l4 = upper_l * float32(share_2), upper_l * float32(share_3), upper_l * float32(share_4)
-            per_l0, per_l1, per_upper = float32(1) / l0, float32(1) / l1, float32(1) / upper_l
-            per_l2, per_l3, per_l4 = (
-                per_upper * float32(1 / share_2),
-                per_upper * float32(1 / share_3),
-                per_upper * float32(1 / share_4),
-            )
+    for i in range(tile.first, tile.end, WIDTH):
+        own, hidden = own_block(devices, tile, i, _ROWS), hidden_block(work, tile, i, _HIDDEN_ROWS)
+        l0, l1, upper_l = row(own, _BELOW_L), row(own, _SENSOR_L), row(own, _UPPER_L)
+        l2, l3, l4 = upper_l * share_2, upper_l * share_3, upper_l * share_4
+        per_l0, per_l1, per_upper = 1 / l0, 1 / l1, 1 / upper_l
+        per_l2, per_l3, per_l4 = (
+            per_upper * (1 / share_2),
+            per_upper * (1 / share_3),
+            per_upper * (1 / share_4),
+        )
 
-            hot_l = work.scratch[at(place, 0, lane)]
-            c0, passing_c = _displace(hidden[at(state, _BELOW, lane)], mains_c, hot_l * per_l0)
-            c1, passing_c = _displace(-(work.need_c[i] + offset_c), passing_c, hot_l * per_l1)
-            c2, passing_c = _displace(hidden[at(state, _ABOVE_1, lane)], passing_c, hot_l * per_l2)
-            c3, passing_c = _displace(hidden[at(state, _ABOVE_2, lane)], passing_c, hot_l * per_l3)
-            c4, _ = _displace(hidden[at(state, _ABOVE_3, lane)], passing_c, hot_l * per_l4)
+        hot_l, offset_c = load(work.scratch, i - tile.first), load(devices.offset_c, i)
+        c0, passing_c = _displace(row(hidden, _BELOW), mains_c, hot_l * per_l0)
+        c1, passing_c = _displace(-(load(work.need_c, i) + offset_c), passing_c, hot_l * per_l1)
+        c2, passing_c = _displace(row(hidden, _ABOVE_1), passing_c, hot_l * per_l2)
+        c3, passing_c = _displace(row(hidden, _ABOVE_2), passing_c, hot_l * per_l3)
+        c4, _ = _displace(row(hidden, _ABOVE_3), passing_c, hot_l * per_l4)
 
-            # Heat is in litres times degrees.
-            rate, conduction_l = devices.rate[i], own[at(block, _CONDUCTION_L, lane)]
-            element = rate * devices.gain_c[i] * (l0 + l1 + upper_l) * float32(work.status[i] & uint8(1))
-            down_1, down_2 = conduction_l * (c1 - c0), conduction_l * (c2 - c1)
-            down_3, down_4 = conduction_l * (c3 - c2), conduction_l * (c4 - c3)
-            c0 += rate * (room_c - c0) + down_1 * per_l0
-            c1 += rate * (room_c - c1) + (down_2 - down_1 + element) * per_l1
-            c2 += rate * (room_c - c2) + (down_3 - down_2) * per_l2
-            c3 += rate * (room_c - c3) + (down_4 - down_3) * per_l3
-            c4 += rate * (room_c - c4) - down_4 * per_l4
+        # Heat is in litres times degrees.
+        rate, conduction_l = load(devices.rate, i), row(own, _CONDUCTION_L)
+        element = where(is_on(load(work.status, i)), rate * load(devices.gain_c, i) * (l0 + l1 + upper_l), 0)
+        down_1, down_2 = conduction_l * (c1 - c0), conduction_l * (c2 - c1)
+        down_3, down_4 = conduction_l * (c3 - c2), conduction_l * (c4 - c3)
+        c0 += rate * (room_c - c0) + down_1 * per_l0
+        c1 += rate * (room_c - c1) + (down_2 - down_1 + element) * per_l1
+        c2 += rate * (room_c - c2) + (down_3 - down_2) * per_l2
+        c3 += rate * (room_c - c3) + (down_4 - down_3) * per_l3
+        c4 += rate * (room_c - c4) - down_4 * per_l4
 
-            # Warm water rises, and mixes with as many layers as leave it coolest.
-            short_2 = l2 * (c2 - c1)
-            short_3 = short_2 + l3 * (c3 - c1)
-            short_4 = short_3 + l4 * (c4 - c1)
-            c1 += min(
-                min(float32(0), short_2 / (l1 + l2)), min(short_3 / (l1 + l2 + l3), short_4 / (l1 + upper_l))
-            )
-            work.need_c[i] = -c1 - offset_c
-            hidden[at(state, _BELOW, lane)] = c0
-            hidden[at(state, _ABOVE_1, lane)] = max(c1, c2)
-            hidden[at(state, _ABOVE_2, lane)] = max(c1, c3)
-            hidden[at(state, _ABOVE_3, lane)] = max(c1, c4)
+        # Warm water rises, and mixes with as many layers as leave it coolest.
+        short_2 = l2 * (c2 - c1)
+        short_3 = short_2 + l3 * (c3 - c1)
+        short_4 = short_3 + l4 * (c4 - c1)
+        c1 += lesser(
+            lesser(short_2 / (l1 + l2), 0), lesser(short_3 / (l1 + l2 + l3), short_4 / (l1 + upper_l))
+        )
+        store(work.need_c, i, -c1 - offset_c)
+        set_row(hidden, _BELOW, c0)
+        set_row(hidden, _ABOVE_1, greater(c1, c2))
+        set_row(hidden, _ABOVE_2, greater(c1, c3))
+        set_row(hidden, _ABOVE_3, greater(c1, c4))
 
 
 TANK = Model(
