@@ -6,6 +6,7 @@ Command modules import the library inside their functions, so that `--help` answ
 import atexit
 import gc
 import io
+import os
 import sys
 
 import typer
@@ -78,6 +79,8 @@ def main() -> None:
     # would take a fifth of a short command's time.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
+    # The matrices here are small, and the threads of OpenBLAS would spin on the cores that the trials need.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):  # an ASCII terminal must not stop a command at "°C"
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -89,13 +89,12 @@ def _devices(
 
 @entry_point
 def draw_states(
-    fleets: Packed, starts: Start, conditions: Conditions, bench: Bench, plays: NDArray[int64], into: States
+    fleets: Packed, starts: Start, conditions: Conditions, bench: Bench, trials: NDArray[int64], into: States
 ) -> None:
-    for play in plays:
-        trial = play % len(conditions.stream)
+    for trial in trials:
         devices = _devices(fleets, starts, conditions, bench, trial, np.bool_(True))
         draw_state(devices, _sample_start(starts, trial % len(starts.rest)), conditions, trial, bench.work)
-        keep(bench.work, into, play)
+        keep(bench.work, into, trial)
 
 
 @entry_point
@@ -104,9 +103,10 @@ def run_held(
     starts: Start,
     conditions: Conditions,
     bench: Bench,
-    plays: NDArray[int64],
-    programme_w: NDArray[int64],
-    request_w: NDArray[int64],
+    trials: NDArray[int64],
+    rows: NDArray[int64],
+    end_rows: NDArray[int64],
+    asked_w: NDArray[int64],
     failed: NDArray[np.bool_],
     states: States,
     into: States,
@@ -114,16 +114,17 @@ def run_held(
     elapsed_min: int,
     hold: Hold,
 ) -> None:
-    """Play the minutes from `first`, and mark those whose request is infeasible. The arrays are by [play, minute].
+    """Play the minutes from `first`, and mark those whose request is infeasible.
 
-    The plays end in `into`, if that has rows. A request of `UNMANAGED` is none. One that lasts throughout is
-    infeasible from the start if it is more energy than the bands can hold.
+    `asked_w` is by [play, (programme, request), minute]. A request of `UNMANAGED` is none. One that lasts throughout is
+    infeasible from the start if it is more energy than the bands can hold. The plays start from their `rows` of
+    `states`, and end in `into`, if that has any.
     """
-    work, minutes = bench.work, request_w.shape[1]
-    for k, play in enumerate(plays):
-        trial = play % len(conditions.stream)
+    work, minutes = bench.work, asked_w.shape[2]
+    for k, trial in enumerate(trials):
         devices = _devices(fleets, starts, conditions, bench, trial, np.bool_(True))
-        restore(states, play, work)
+        restore(states, rows[k], work)
+        programme_w, request_w = asked_w[k, 0], asked_w[k, 1]
         way, threshold, guess, error_w_min = 0, 0, int(FIRST_GUESS), 0
         for step in range(minutes + (len(into.status) > 0)):
             span = (first + max(step - 1, 0), first + step)
@@ -131,21 +132,21 @@ def run_held(
                 devices, work, conditions, trial, span, (way, threshold), step < minutes, np.bool_(False)
             )
             if step == minutes:
-                keep(work, into, play)
+                keep(work, into, end_rows[k])
                 break
             left_min = PERIOD_MIN - (elapsed_min + step) % PERIOD_MIN
             error_w_min *= left_min < PERIOD_MIN
-            called = request_w[k, step] != UNMANAGED
+            called = request_w[step] != UNMANAGED
             if called:
-                level = target = programme_w[k, step] + request_w[k, step]
+                level = target = programme_w[step] + request_w[step]
             else:
-                level = level_w(devices, work, programme_w[k, step], hold)
+                level = level_w(devices, work, programme_w[step], hold)
                 target = aim_w(level, watts[0], error_w_min, left_min, hold.tolerance)
             lower_w, upper_w = limits_w(devices, watts, first + step > 0, target)
             failed[k, step] = called and (target < lower_w or target > upper_w)
-            if step == 0 and called and devices.bounded and _is_block(request_w[k]):
-                room = room_w(devices, work, float32(np.sign(request_w[k, 0])), minutes)
-                failed[k, 0] |= abs(request_w[k, 0]) > room
+            if step == 0 and called and devices.bounded and _is_block(request_w):
+                room = room_w(devices, work, float32(np.sign(request_w[0])), minutes)
+                failed[k, 0] |= abs(request_w[0]) > room
             error_w_min += min(max(target, lower_w), upper_w) - level
             way, threshold = 1, NOBODY
             if target != watts[0]:
@@ -160,7 +161,8 @@ def look_ahead(
     starts: Start,
     conditions: Conditions,
     bench: Bench,
-    plays: NDArray[int64],
+    trials: NDArray[int64],
+    rows: NDArray[int64],
     lacking_wh: NDArray[float64],
     outdoors_w: NDArray[float64],
     states: States,
@@ -173,10 +175,9 @@ def look_ahead(
     Of those others, only a `share` of each tile is simulated.
     """
     work = bench.work
-    for k, play in enumerate(plays):
-        trial = play % len(conditions.stream)
+    for k, trial in enumerate(trials):
         devices = _devices(fleets, starts, conditions, bench, trial, np.bool_(False))
-        restore(states, play, work)
+        restore(states, rows[k], work)
         for number in range(len(devices.tiles)):
             if devices.tiles[number, AMBIENT] == INDOORS:
                 lacking_wh[k] += store_wh(devices, work, number, lean)[0]

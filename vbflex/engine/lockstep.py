@@ -1,6 +1,6 @@
 """Plays that hold a programme, all kept at the same minute, so that a policy can look at them between periods."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -11,7 +11,8 @@ from vbflex.engine import held_kernel
 from vbflex.engine.devices import Flags, Floats, Indices
 from vbflex.engine.held_kernel import Bench
 from vbflex.engine.holding import NO_PROGRAMME, Hold
-from vbflex.engine.layout import INDOORS, UNMANAGED, Start, States, Work, aligned
+from vbflex.engine.layout import INDOORS, UNMANAGED, Conditions, Start, States, Work, aligned
+from vbflex.engine.played import Leg, Legs, Stage
 from vbflex.engine.sampling import pool_of, samples_of
 from vbflex.engine.simulator import Experiment, empty_experiment, packed_for
 from vbflex.engine.surroundings import Surroundings
@@ -22,7 +23,7 @@ _OTHER_NOISE = np.uint64(0x5851F42D4C957F2D)
 
 class Moment(NamedTuple):
     minute: int
-    states: States
+    stages: list[Stage]  # by play
 
 
 class Lockstep:
@@ -41,69 +42,103 @@ class Lockstep:
         self._outdoor_slots = max(1.0, outdoors * self._slots)
         start = self._starts._replace(rest=self._starts.rest[0], relay=self._starts.relay[0])
         self._crew, self._states = Crew(partial(_bench, start)), partial(States.empty, like=Work.of(start))
+        self._legs = Legs()
 
     def start(self, plays: int) -> Moment:
-        states = self._states(plays)
-        self._spread(held_kernel.draw_states, self._conditions, np.arange(plays), 1, (), states)
-        return Moment(0, states)
+        trials = np.arange(min(plays, len(self._conditions.stream)))
+        states = self._states(len(trials))
+        self._spread(held_kernel.draw_states, self._conditions, 1, (trials,), states)
+        stages = [Stage(trial, states, trial) for trial in trials.tolist()]
+        return Moment(0, [stages[play % len(stages)] for play in range(plays)])
 
     def run(
         self, moment: Moment, plays: Indices, programme_kw: Floats, request_kw: Floats, keep: bool = False
     ) -> tuple[Flags, Moment]:
-        """The infeasible requests by [play, minute], and with `keep` where the plays end. NaN is no request."""
+        """The infeasible requests by [play, minute], and with `keep` where these plays end. NaN is no request."""
         minutes = self._checked(moment, request_kw.shape[1])
         scale = self._kw_per_w[plays % len(self._conditions.stream) % len(self._kw_per_w), None]
-        programme_w = np.rint(np.broadcast_to(programme_kw / scale, request_kw.shape)).astype(
-            np.int64, order="C"
+        asked_w = np.empty((len(plays), 2, minutes), np.int64)
+        asked_w[:, 0] = np.rint(programme_kw / scale)
+        asked_w[:, 1] = np.rint(np.nan_to_num(request_kw) / scale)
+        asked_w[:, 1][np.isnan(request_kw)] = UNMANAGED
+
+        courses = [
+            (moment.stages[play], row.tobytes()) for play, row in zip(plays.tolist(), asked_w, strict=True)
+        ]
+        legs = self._legs.starting_at(moment.minute)
+        new = {c: k for k, c in enumerate(courses) if c not in legs or (keep and legs[c].end is None)}
+        for states, group in _by_states((course[0], k) for course, k in new.items()):
+            ends, failed = self._states(len(group) * keep), np.zeros((len(group), minutes), bool)
+            self._spread(
+                held_kernel.run_held, self._conditions, minutes,
+                (*group.T[:2], np.arange(len(group)), asked_w[group[:, 2]], failed),
+                states, ends, moment.minute, self._elapsed_min + moment.minute, self._hold,
+            )  # fmt: skip
+            self._legs.count(moment.minute, ends)
+            for row, (trial, _, k) in enumerate(group.tolist()):
+                legs[courses[k]] = Leg(failed[row], Stage(trial, ends, row) if keep else None)
+        played = [legs[course] for course in courses]
+        return (
+            np.array([leg.failed for leg in played], bool).reshape(request_kw.shape),
+            Moment(moment.minute + minutes, [leg.end for leg in played if keep and leg.end]),
         )
-        request_w = np.where(
-            np.isnan(request_kw), UNMANAGED, np.rint(np.nan_to_num(request_kw) / scale).astype(int)
-        )
-        failed, into = np.zeros(request_kw.shape, bool), self._states(len(moment.states.status) * keep)
-        self._spread(
-            held_kernel.run_held, self._conditions, plays, minutes,
-            (programme_w, np.ascontiguousarray(request_w), failed),
-            moment.states, into, moment.minute, self._elapsed_min + moment.minute, self._hold,
-        )  # fmt: skip
-        return failed, Moment(moment.minute + minutes, into)
 
     def look_ahead(
         self, moment: Moment, minutes: int, expected: Surroundings, most_devices: float = np.inf
     ) -> tuple[Floats, Floats]:
         """What a snapshot of each play would show: the kWh that the indoor devices lack, and by minute the kW that the
-        others would consume if left alone in the `expected` weather. It knows nothing of the play's own noise."""
-        plays, known = np.arange(len(moment.states.status)), self._conditions
+        others would consume if left alone in the `expected` weather. It knows nothing of the play's own noise.
+
+        The answers are kept, so the last two arguments must follow from the moment's minute.
+        """
+        known, share = self._conditions, min(1.0, most_devices / self._outdoor_slots)
         conditions = known._replace(
             stream=known.stream ^ _OTHER_NOISE, air_c=expected.air_c, sun_w_m2=expected.sun_w_m2
         )
-        lacking_wh, outdoors_w = np.zeros(len(plays)), np.zeros((len(plays), self._checked(moment, minutes)))
-        self._spread(
-            held_kernel.look_ahead, conditions, plays, minutes // 4, (lacking_wh, outdoors_w),
-            moment.states, moment.minute, min(1.0, most_devices / self._outdoor_slots), self._hold.lean,
-        )  # fmt: skip
-        scale = self._kw_per_w[plays % len(known.stream) % len(self._kw_per_w)]
-        return lacking_wh * scale, outdoors_w * scale[:, None]
+        new = {stage: k for k, stage in enumerate(moment.stages) if minutes not in stage.seen_ahead}
+        for states, group in _by_states(new.items()):
+            lacking_wh, outdoors_w = (
+                np.zeros(len(group)),
+                np.zeros((len(group), self._checked(moment, minutes))),
+            )
+            self._spread(
+                held_kernel.look_ahead, conditions, minutes // 4, (*group.T[:2], lacking_wh, outdoors_w),
+                states, moment.minute, share, self._hold.lean,
+            )  # fmt: skip
+            scale = self._kw_per_w[group[:, 0] % len(self._kw_per_w)]
+            for k, *seen in zip(group[:, 2], lacking_wh * scale, outdoors_w * scale[:, None], strict=True):
+                moment.stages[k].seen_ahead[minutes] = seen[0], seen[1]
+        lacking_kwh, outdoors_kw = zip(*(stage.seen_ahead[minutes] for stage in moment.stages), strict=True)
+        return np.array(lacking_kwh), np.array(outdoors_kw)
 
     def _spread(
         self,
         entry: Callable[..., None],
-        conditions: object,
-        plays: Indices,
+        conditions: Conditions,
         minutes: int,
         by_play: tuple[np.ndarray, ...],
         *others: object,
     ) -> None:
         def run(bench: Bench, part: slice) -> None:
-            parts = (array[part] for array in by_play)
-            entry(self._fleets, self._starts, conditions, bench, plays[part], *parts, *others)
+            parts = (np.ascontiguousarray(array[part]) for array in by_play)
+            entry(self._fleets, self._starts, conditions, bench, *parts, *others)
 
-        self._crew.share(run, len(plays), self._slots * minutes, thread_count())
+        self._crew.share(run, len(by_play[0]), self._slots * minutes, thread_count())
 
     def _checked(self, moment: Moment, minutes: int) -> int:
         """The kernel does not check its indices."""
         if moment.minute + minutes > self._minutes:
             raise ValueError(f"{moment.minute + minutes} minutes asked, but weather for only {self._minutes}")
         return minutes
+
+
+def _by_states(numbered: Iterable[tuple[Stage, int]]) -> list[tuple[States, Indices]]:
+    """For each array that these stages lie in: their trials, rows and numbers. A trial's come together, while its
+    sample is in cache."""
+    groups: dict[int, tuple[States, list[tuple[int, int, int]]]] = {}
+    for stage, number in numbered:
+        groups.setdefault(id(stage.states), (stage.states, []))[1].append((stage.trial, stage.row, number))
+    return [(states, np.array(sorted(members))) for states, members in groups.values()]
 
 
 def _bench(start: Start) -> Bench:

@@ -124,9 +124,11 @@ class Sweep:
                     kept for kept in trail if kept.start <= min(claim.candidate.start for claim in culprits)
                 ]
                 continue
+            following, periods = place.start + PERIOD, math.ceil((end - first) / PERIOD)
+            is_done = following >= end or (following > max(starts) and not self._movable(following))
             if progress:
-                progress((place.start - first) // PERIOD + 1, math.ceil((end - first) / PERIOD))
-            if place.start + PERIOD >= end:
+                progress(periods if is_done else (following - first) // PERIOD, periods)
+            if is_done:
                 return [self._sized(claim) for claim in self._claims.values()]
             # A rewind can itself be rewound, so the first place always stays.
             recent = [kept for kept in trail[1:] if kept.start > place.start - MEMORY]
@@ -165,12 +167,7 @@ class Sweep:
 
         Any change to the fleet draws a later bid's luck again, so a failure or two are no harm.
         """
-        movable = [
-            claim
-            for key, claim in self._claims.items()
-            if self._volumes_kw[key] > claim.least_kw
-            and place.start - MEMORY < claim.candidate.start <= place.start
-        ]
+        movable = self._movable(place.start)
         if overrun := [claim for claim in movable if self._fails(claim, failures)]:
             return overrun
         sized = {claim.candidate.key for claim in movable}
@@ -185,6 +182,14 @@ class Sweep:
         return [claim for claim in movable if claim.candidate.direction in harmed] or (
             movable if harmed else []
         )
+
+    def _movable(self, start: datetime) -> list[Claim]:
+        """The claims that weigh on a period, and have something to yield."""
+        return [
+            claim
+            for key, claim in self._claims.items()
+            if self._volumes_kw[key] > claim.least_kw and start - MEMORY < claim.candidate.start <= start
+        ]
 
     def _failures_unclaimed(self, start: datetime) -> Failures:
         while start not in self._without:

@@ -86,8 +86,8 @@ class Walk:
     def fails(self, place: Place, standing: Sequence[Obligation], bid: Obligation, trials: Indices) -> Flags:
         """Whether these trials fail one more bid, which starts here."""
         plays, both = (trials + np.arange(0, self._plays, self.trials)[:, None]).ravel(), [*standing, bid]
-        failures, _ = self._run(place, both, plays, minutes=bid.minutes)
-        self._branch(place, both, trials, bid.direction, failures)
+        failures, _ = self._run(place, both, plays, minutes=bid.minutes, only=bid.key)
+        self._branch(place, both, trials, bid.direction, failures, only=bid.key)
         return failures.get(bid.key, np.zeros(len(trials), bool))
 
     @cached_property
@@ -112,6 +112,7 @@ class Walk:
         trials: Indices,
         direction: Direction,
         failures: Failures,
+        only: str | None = None,
     ) -> None:
         if any(o.start == place.start and o.direction is direction and self._is_drawn(o) for o in standing):
             plays = (
@@ -119,7 +120,7 @@ class Walk:
                 if self._plays > self.trials
                 else trials
             )
-            for key, failed in self._run(place, standing, plays, in_full=direction)[0].items():
+            for key, failed in self._run(place, standing, plays, in_full=direction, only=only)[0].items():
                 failures[key] = failures[key] | failed if key in failures else failed
 
     def _is_drawn(self, bid: Obligation) -> bool:
@@ -133,8 +134,10 @@ class Walk:
         minutes: int = PERIOD_MIN,
         in_full: Direction | None = None,
         keep: bool = False,
+        only: str | None = None,
     ) -> tuple[Failures, Moment]:
-        """`plays` are the same trials for each play in turn, or with `in_full` one play of each."""
+        """`plays` are the same trials for each play in turn, or with `in_full` one play of each. With `only`, no other
+        bid than that is judged."""
         first, since = place.moment.minute, self.outlook.minute_of(place.start)
         window = np.arange(first, since + minutes)
         live = [
@@ -150,13 +153,22 @@ class Walk:
             {},
         )
         for o in live:
-            own_kw, judged[o.key] = self._calls(o, live, plays, window, in_full)
+            own_kw, own_minutes = self._calls(o, live, plays, window, in_full)
+            if only in (None, o.key):
+                judged[o.key] = own_minutes
             request_kw, called = request_kw + np.nan_to_num(own_kw), called | ~np.isnan(own_kw)
         unmodelled_kw = self.outlook.unmodelled_kw[:, window]
         programme_kw = place.programme_kw[plays][:, (window - since) // PERIOD_MIN]
         programme_kw -= unmodelled_kw[plays % self.trials % len(unmodelled_kw)]
-        failed, moment = self._fleet.run(
-            place.moment, plays, programme_kw, np.where(called, request_kw, np.nan), keep
+        needed, failed = np.full(len(plays), keep), np.zeros_like(called)
+        for own in judged.values():
+            needed |= own.any(axis=1)
+        failed[needed], moment = self._fleet.run(
+            place.moment,
+            plays[needed],
+            programme_kw[needed],
+            np.where(called, request_kw, np.nan)[needed],
+            keep,
         )
         rounds = 1 if in_full else self._plays // self.trials
         return {
