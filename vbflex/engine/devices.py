@@ -33,7 +33,7 @@ class State:
         """One of `unseen`, which is all NaN if it is absent."""
         return self.unseen[name] if name in self.unseen else np.full(len(self.is_on), np.nan)
 
-    def take(self, chosen: Indices) -> "State":
+    def take(self, chosen: Indices | slice) -> "State":
         return State(
             self.temperature_c[chosen],
             self.is_on[chosen],
@@ -88,7 +88,7 @@ class Devices:
         """How fast running moves the temperature of the whole capacitance."""
         return self.rated_power_kw * self.cop * STEP_H / self.capacitance_kwh_per_c
 
-    def take(self, chosen: Indices) -> "Devices":
+    def take(self, chosen: Indices | slice) -> "Devices":
         arrays = {
             f.name: getattr(self, f.name)[chosen] for f in fields(self) if f.name not in ("state", "own")
         }
@@ -96,4 +96,7 @@ class Devices:
         return Devices(**arrays, state=self.state.take(chosen), own=own)
 
     def where(self, chosen: Flags) -> "Devices":
-        return self if chosen.all() else self.take(np.flatnonzero(chosen))
+        """Neighbours are not copied."""
+        members = np.flatnonzero(chosen)
+        together = len(members) and members[-1] - members[0] == len(members) - 1
+        return self.take(slice(members[0], members[-1] + 1) if together else members)

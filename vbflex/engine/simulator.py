@@ -165,7 +165,9 @@ class Simulator:
 
     def __init__(self, experiment: Experiment, threads: int | None = None) -> None:
         self._threads, self._conditions = threads or thread_count(), experiment.conditions()
-        self._layout, self._packed, self._start = packed_for(experiment)
+        self._layout, self._packed, self._start = packed_for(
+            experiment, experiment.surroundings.profile_hours
+        )
         self._slots, self._minutes = self._layout.slots, experiment.surroundings.minutes
         relays, hidden = len(self._start.relay), self._start.hidden.shape[1]
         row_bytes = 5 * self._slots + relays + 4 * hidden + 8 * self._minutes

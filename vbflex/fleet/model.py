@@ -127,7 +127,7 @@ def _own_parameters(fleet: Fleet, rows: Indices, cooling_season: bool) -> dict[s
         for name in MODEL_PARAMETERS[model]:
             if name in LIST_LENGTHS:
                 lists, which = distinct_lists(fleet.texts(name, str(model_defaults(model)[name])), name)
-                own[name] = lists[which[rows]]
+                own[name] = lists.take(which[rows], axis=0)
             else:
                 own[name] = fleet.parameter(name, cooling_season)[rows]
     if "draw_profile" in own:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from datetime import datetime
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -138,15 +138,10 @@ class Fleet:
 
     def parameter(self, name: str, cooling_season: bool) -> NDArray[np.float64]:
         """A number for each device. Its model's value stands in for an empty cell, or else its kind's."""
-        usual = np.full((len(MODELS), len(KINDS), len(MODES)), np.nan)
-        for (kind, mode), parameters in typical_parameters().items():
-            for number, model in enumerate(MODELS):
-                value = model_defaults(model, mode).get(name, parameters.get(name, np.nan))
-                usual[number, KINDS.index(kind), int(mode == "cool")] = value
-        values = self.stated(name)
+        values, usual = self.stated(name), _usual(name)
         if np.isnan(usual).all():
             return values
-        defaults = usual[self.model_numbers, self._codes["kind"], self.cools(cooling_season).astype(np.int8)]
+        defaults = usual.take(self._sorts[cooling_season])
         if name in ("capacitance_kwh_per_c", "resistance_c_per_kw") and self.has("tank"):
             is_tank, volume_l = self.of_model("tank"), self._volume_l()
             if name == "capacitance_kwh_per_c":
@@ -169,7 +164,24 @@ class Fleet:
         return np.where(implied, implied_l, self.parameter("volume_l", cooling_season=False))
 
     @cached_property
+    def _sorts(self) -> list[np.ndarray]:
+        """Each device's place in `_usual`, out of the cooling season and in it."""
+        kinds = self.model_numbers * len(KINDS) + self._codes["kind"]
+        return [kinds * len(MODES) + self.cools(cooling_season) for cooling_season in (False, True)]
+
+    @cached_property
     def _codes(self) -> dict[str, np.ndarray]:
         """Each device's place among the words of a column; −1 where the cell is empty."""
         table, empty = self.devices, np.full(len(self), -1, np.int8)
         return {name: table[name].cat.codes.to_numpy() if name in table else empty for name in _CATEGORIES}
+
+
+@cache
+def _usual(name: str) -> NDArray[np.float64]:
+    """A parameter by [model, kind, cools]."""
+    usual = np.full((len(MODELS), len(KINDS), len(MODES)), np.nan)
+    for (kind, mode), parameters in typical_parameters().items():
+        for number, model in enumerate(MODELS):
+            value = model_defaults(model, mode).get(name, parameters.get(name, np.nan))
+            usual[number, KINDS.index(kind), int(mode == "cool")] = value
+    return usual

@@ -109,13 +109,17 @@ def registered_fleet(session: Session) -> Fleet | None:
 
 
 def _unpacked(session: Session, digest: str) -> pd.DataFrame:
-    columns: pd.DataFrame = pa.ipc.open_stream(get_blob(session, digest)).read_pandas()
+    columns: pd.DataFrame = pa.ipc.open_stream(get_blob(session, digest)).read_pandas(use_threads=False)
     return columns
 
 
 def _packed(columns: pd.DataFrame) -> bytes:
     """An Arrow stream, without the metadata that would name pandas' version and so change the digest."""
-    table = pa.Table.from_pandas(columns, preserve_index=False).replace_schema_metadata().combine_chunks()
+    table = (
+        pa.Table.from_pandas(columns, preserve_index=False, nthreads=1)
+        .replace_schema_metadata()
+        .combine_chunks()
+    )
     sink = pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, table.schema, options=pa.ipc.IpcWriteOptions(compression="zstd")) as writer:
         writer.write_table(table)

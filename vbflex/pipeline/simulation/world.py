@@ -1,6 +1,6 @@
 """Moves a simulated fleet, its weather and its market forward in time, a period at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
@@ -53,15 +53,17 @@ class World:
 def advance_world(workspace: Workspace, now: datetime, world: World | None = None) -> list[Delivery]:
     """Simulate every finished period since the last snapshot. Each is one transaction, and ends in a snapshot."""
     world, deliveries = world or World(true_weather(workspace), SeededMarket(workspace)), list[Delivery]()
+    lived: dict[str, Fleet] = {}  # the snapshot that was saved last, which need not be read back
     while True:
         with workspace.database.writing() as session:
-            fleet, origin = _last_state(session, now)
+            fleet, origin = _last_state(session, now, lived)
             start = floor_time(origin, PERIOD)
             end, is_last = start + PERIOD, start + 2 * PERIOD > now
             if end <= now:
                 world.market.award(session, start)
                 world.market.activate(session, start)
-                save_snapshot(session, _lived(session, workspace, world, fleet, origin), SOURCE, end)
+                fleet = _lived(session, workspace, world, fleet, origin)
+                lived = {save_snapshot(session, fleet, SOURCE, end).id: fleet}
             if is_last or workspace.settings.programme.enabled:
                 known_at = now if is_last else end
                 observe(session, workspace, world.readings(known_at), known_at - DAY, known_at)
@@ -110,12 +112,13 @@ def observe(
         save_observations(session, site, readings)
 
 
-def _last_state(session: Session, now: datetime) -> tuple[Fleet, datetime]:
+def _last_state(session: Session, now: datetime, known: Mapping[str, Fleet]) -> tuple[Fleet, datetime]:
     """Where to go on from. A long stretch in which nothing was bid is skipped, and the state drawn afresh."""
     snapshot = latest_snapshot(session, now) or latest_snapshot(session)
     if snapshot is None:
         raise InputError("There is no fleet to simulate. Import one with `vbflex fleet import FILE`.")
-    fleet, origin = load_fleet(session, snapshot), floor_time(snapshot.measured_at)
+    fleet = known[snapshot.id] if snapshot.id in known else load_fleet(session, snapshot)
+    origin = floor_time(snapshot.measured_at)
     busy = bids_starting(session, origin - REBOUND_MIN * MINUTE, now, (Status.SUBMITTED, Status.AWARDED))
     if origin <= now and (busy or now - origin <= _LONGEST_IDLE_GAP):
         return fleet, origin
