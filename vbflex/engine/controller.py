@@ -67,13 +67,16 @@ def tally(devices: Packed, work: Work, tile: Tile) -> tuple[int, int, int]:
     """
     on_w = stoppable_w = free_w = every(int32(0))
     for i in range(tile.first, tile.end, WIDTH):
-        status, watts = load(work.status, i), load(devices.watts, i)
-        on = is_on(status)
-        free = (load(work.forced, i - tile.first) == 0) & (status < 2) & (load(devices.tau_min, i) > 0)
-        store(work.priority, i, where(free, where(on, int32(-1), 1), 0))
-        on_w += where(on, watts, 0)
-        stoppable_w += where(on & free, watts, 0)
-        free_w += where(free, watts, 0)
+        # In sign bits, since a processor without mask registers is slow to widen a comparison of bytes.
+        bound = converted(load(work.status, i) | viewed(load(work.forced, i - tile.first) << 1, uint8), int32)
+        on, free = -(bound & 1), ((bound - 2) & -viewed(load(devices.tau_min, i), int32)) >> 31
+        store(work.priority, i, (on | 1) & free)
+        watts = load(devices.watts, i)
+        on_w, stoppable_w, free_w = (
+            on_w + (watts & on),
+            stoppable_w + (watts & free & on),
+            free_w + (watts & free),
+        )
     return int64(total(on_w)), int64(total(stoppable_w)), int64(total(free_w - stoppable_w))
 
 

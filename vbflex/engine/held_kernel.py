@@ -1,6 +1,6 @@
 """The kernel for plays that hold a programme. They go a period at a time, since each nominates its own."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import float32, float64, int32, int64
@@ -70,9 +70,16 @@ def _sample_start(starts: Start, row: int) -> Start:
 
 @compiled
 def _devices(
-    fleets: Packed, starts: Start, conditions: Conditions, bench: Bench, trial: int, true: np.bool_
+    fleets: Packed,
+    starts: Start,
+    conditions: Conditions,
+    bench: Bench,
+    trial: int,
+    true: np.bool_,
+    is_new: Any,
 ) -> Packed:
-    """A trial's devices: as they `true`ly are, or as the fleet file has them."""
+    """A trial's devices: as they `true`ly are, or as the fleet file has them. Unless the trial `is_new`, they
+    are on the bench already."""
     row = trial % len(fleets.rate)
     nominal, drawn = _sample(fleets, row), starts.varies and true
     copy(nominal.watts, bench.watts, len(bench.watts))
@@ -82,7 +89,7 @@ def _devices(
         nominal.storage_min_per_c, bench.watts, nominal.dwell, nominal.cut, nominal.hold_off, nominal.own,
         nominal.profile_row, nominal.profile_rows, nominal.few_watts, nominal.rounding_w, nominal.bounded,
     )  # fmt: skip
-    if drawn:
+    if drawn and is_new:
         draw_devices(nominal, devices, _sample_start(starts, row), conditions, trial, bench.work)
     return devices
 
@@ -92,7 +99,7 @@ def draw_states(
     fleets: Packed, starts: Start, conditions: Conditions, bench: Bench, trials: NDArray[int64], into: States
 ) -> None:
     for trial in trials:
-        devices = _devices(fleets, starts, conditions, bench, trial, np.bool_(True))
+        devices = _devices(fleets, starts, conditions, bench, trial, np.bool_(True), np.bool_(True))
         draw_state(devices, _sample_start(starts, trial % len(starts.rest)), conditions, trial, bench.work)
         keep(bench.work, into, trial)
 
@@ -118,15 +125,17 @@ def run_held(
 
     `asked_w` is by [play, (programme, request), minute]. A request of `UNMANAGED` is none. One that lasts throughout is
     infeasible from the start if it is more energy than the bands can hold. The plays start from their `rows` of
-    `states`, and end in `into`, if that has any.
+    `states`, and end in their `end_rows` of `into`, unless those are −1.
     """
     work, minutes = bench.work, asked_w.shape[2]
+    up_guess = down_guess = int(FIRST_GUESS)
     for k, trial in enumerate(trials):
-        devices = _devices(fleets, starts, conditions, bench, trial, np.bool_(True))
+        is_new = k == 0 or trial != trials[k - 1]
+        devices = _devices(fleets, starts, conditions, bench, trial, np.bool_(True), is_new)
         restore(states, rows[k], work)
         programme_w, request_w = asked_w[k, 0], asked_w[k, 1]
-        way, threshold, guess, error_w_min = 0, 0, int(FIRST_GUESS), 0
-        for step in range(minutes + (len(into.status) > 0)):
+        way, threshold, error_w_min, steps = 0, 0, 0, minutes + (end_rows[k] >= 0)
+        for step in range(steps):
             span = (first + max(step - 1, 0), first + step)
             watts = sweep(
                 devices, work, conditions, trial, span, (way, threshold), step < minutes, np.bool_(False)
@@ -149,10 +158,12 @@ def run_held(
                 failed[k, 0] |= abs(request_w[0]) > room
             error_w_min += min(max(target, lower_w), upper_w) - level
             way, threshold = 1, NOBODY
-            if target != watts[0]:
+            if target != watts[0] and step + 1 < steps:
                 rank_all(devices, work, conditions, trial, first + step)
-                way, threshold = control(devices, work, target, watts, guess)
-                guess = threshold
+                way, threshold = control(
+                    devices, work, target, watts, down_guess if target > watts[0] else up_guess
+                )
+                up_guess, down_guess = (up_guess, threshold) if way > 0 else (threshold, down_guess)
 
 
 @entry_point
@@ -176,7 +187,7 @@ def look_ahead(
     """
     work = bench.work
     for k, trial in enumerate(trials):
-        devices = _devices(fleets, starts, conditions, bench, trial, np.bool_(False))
+        devices = _devices(fleets, starts, conditions, bench, trial, np.bool_(False), np.bool_(True))
         restore(states, rows[k], work)
         for number in range(len(devices.tiles)):
             if devices.tiles[number, AMBIENT] == INDOORS:

@@ -205,7 +205,14 @@ def _run(
         while upcoming < stop and target_w[upcoming] == UNMANAGED:
             upcoming += 1
         watts = sweep(
-            devices, work, conditions, trial, (minute, upcoming), cut, upcoming < stop, np.bool_(True)
+            devices,
+            work,
+            conditions,
+            trial,
+            (minute, upcoming),
+            cut,
+            upcoming < stop,
+            upcoming + 1 < stop or finish,
         )
         minute, upcoming = upcoming, upcoming + 1
         if minute < stop:

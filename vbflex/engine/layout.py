@@ -97,7 +97,7 @@ class Conditions(NamedTuple):
 
 
 class Work(NamedTuple):
-    """One thread's fleet in mid-trial. The last three are by place in the tile at hand."""
+    """One thread's fleet in mid-trial. `forced`, `scratch` and `cold_water_l` are by place in the tile at hand."""
 
     need_c: NDArray[float32]
     status: NDArray[uint8]
@@ -108,9 +108,13 @@ class Work(NamedTuple):
     forced: NDArray[int8]  # by the thermostat: +1 on, −1 off
     scratch: NDArray[float32]
     cold_water_l: NDArray[float32]
+    normals: NDArray[
+        float32
+    ]  # the last minutes' noise, flat by [minute, slot], for a trial's next play; or empty
+    normals_key: NDArray[uint64]  # what each tile's place there holds
 
     @classmethod
-    def of(cls, start: Start) -> "Work":
+    def of(cls, start: Start, noise_min: int = 0) -> "Work":
         slots = len(start.rest)
         state = (
             (slots, float32),
@@ -119,7 +123,8 @@ class Work(NamedTuple):
             (start.hidden.shape[1], float32),
         )
         others = ((slots, int32), (slots, int32), (TILE, int8), (TILE, float32), (TILE, float32))
-        return cls(*(aligned(size, dtype) for size, dtype in (*state, *others)))
+        noise = ((noise_min * slots, float32), (noise_min * slots // PADDED, uint64))
+        return cls(*(aligned(size, dtype) for size, dtype in (*state, *others, *noise)))
 
 
 class States(NamedTuple):

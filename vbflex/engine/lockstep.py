@@ -12,11 +12,12 @@ from vbflex.engine.devices import Flags, Floats, Indices
 from vbflex.engine.held_kernel import Bench
 from vbflex.engine.holding import NO_PROGRAMME, Hold
 from vbflex.engine.layout import INDOORS, UNMANAGED, Conditions, Start, States, Work, aligned
-from vbflex.engine.played import Leg, Legs, Stage
+from vbflex.engine.played import Course, Leg, Legs, Stage
 from vbflex.engine.sampling import pool_of, samples_of
 from vbflex.engine.simulator import Experiment, empty_experiment, packed_for
 from vbflex.engine.surroundings import Surroundings
 from vbflex.engine.threads import Crew, thread_count
+from vbflex.times import PERIOD_MIN
 
 _OTHER_NOISE = np.uint64(0x5851F42D4C957F2D)
 
@@ -52,9 +53,12 @@ class Lockstep:
         return Moment(0, [stages[play % len(stages)] for play in range(plays)])
 
     def run(
-        self, moment: Moment, plays: Indices, programme_kw: Floats, request_kw: Floats, keep: bool = False
+        self, moment: Moment, plays: Indices, programme_kw: Floats, request_kw: Floats, kept: int = 0
     ) -> tuple[Flags, Moment]:
-        """The infeasible requests by [play, minute], and with `keep` where these plays end. NaN is no request."""
+        """The infeasible requests by [play, minute], and where the first `kept` plays end. NaN is no request.
+
+        A trial's plays cost less in one call than apart, since they share its devices and its noise.
+        """
         minutes = self._checked(moment, request_kw.shape[1])
         scale = self._kw_per_w[plays % len(self._conditions.stream) % len(self._kw_per_w), None]
         asked_w = np.empty((len(plays), 2, minutes), np.int64)
@@ -66,21 +70,27 @@ class Lockstep:
             (moment.stages[play], row.tobytes()) for play, row in zip(plays.tolist(), asked_w, strict=True)
         ]
         legs = self._legs.starting_at(moment.minute)
-        new = {c: k for k, c in enumerate(courses) if c not in legs or (keep and legs[c].end is None)}
+        new: dict[Course, int] = {}
+        for k, course in enumerate(courses):
+            if course not in legs or (k < kept and legs[course].end is None):
+                new.setdefault(course, k)
         for states, group in _by_states((course[0], k) for course, k in new.items()):
-            ends, failed = self._states(len(group) * keep), np.zeros((len(group), minutes), bool)
+            trials, rows, numbers = group.T
+            end_rows = np.where(numbers < kept, np.cumsum(numbers < kept) - 1, -1)
+            ends, failed = self._states(int(end_rows.max()) + 1), np.zeros((len(group), minutes), bool)
             self._spread(
-                held_kernel.run_held, self._conditions, minutes,
-                (*group.T[:2], np.arange(len(group)), asked_w[group[:, 2]], failed),
+                held_kernel.run_held, self._conditions, minutes, (trials, rows, end_rows, asked_w[numbers], failed),
                 states, ends, moment.minute, self._elapsed_min + moment.minute, self._hold,
             )  # fmt: skip
             self._legs.count(moment.minute, ends)
-            for row, (trial, _, k) in enumerate(group.tolist()):
-                legs[courses[k]] = Leg(failed[row], Stage(trial, ends, row) if keep else None)
+            for trial, k, row, own in zip(
+                trials.tolist(), numbers.tolist(), end_rows.tolist(), failed, strict=True
+            ):
+                legs[courses[k]] = Leg(own, Stage(trial, ends, row) if k < kept else None)
         played = [legs[course] for course in courses]
         return (
             np.array([leg.failed for leg in played], bool).reshape(request_kw.shape),
-            Moment(moment.minute + minutes, [leg.end for leg in played if keep and leg.end]),
+            Moment(moment.minute + minutes, [leg.end for leg in played[:kept] if leg.end]),
         )
 
     def look_ahead(
@@ -142,7 +152,10 @@ def _by_states(numbered: Iterable[tuple[Stage, int]]) -> list[tuple[States, Indi
 
 
 def _bench(start: Start) -> Bench:
-    return Bench(Work.of(start), *(aligned(len(start.rest), kind) for kind in (*[np.float32] * 3, np.int32)))
+    return Bench(
+        Work.of(start, PERIOD_MIN),
+        *(aligned(len(start.rest), kind) for kind in (*[np.float32] * 3, np.int32)),
+    )
 
 
 def compile_held_kernel() -> None:

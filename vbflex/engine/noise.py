@@ -4,9 +4,10 @@ So every candidate power meets the same trials, in any order, on any thread or m
 gets a 64-bit key of its own and only the device is counted in 32 bits, so no counter wraps.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy import float32, int32, uint32, uint64
-from numpy.typing import NDArray
 
 from vbflex.engine.compiler import compiled, inlined
 from vbflex.engine.lanes import WIDTH, Lanes, converted, counting, every, load, sqrt, store, viewed
@@ -61,7 +62,7 @@ def log_ratio(above: Lanes, below: Lanes) -> Lanes:
 
 
 @compiled
-def fill_normals(out: NDArray[float32], stream: uint64, step: int, first: int, count: int) -> None:
+def fill_normals(out: Any, stream: uint64, step: int, first: int, count: int) -> None:
     """Standard normal draws for `count` devices from `first`, by Box and Muller. `count` is a multiple of 2·`WIDTH`.
 
     The radius comes from 30 bits, so the tails reach 6.5 standard deviations. Three short loops keep the

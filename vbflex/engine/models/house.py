@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from numpy import float32, int32
 
-from vbflex.engine import noise
 from vbflex.engine.compiler import compiled, inlined
 from vbflex.engine.devices import MAX_POWER_KW, STEP_H, Devices, Floats
 from vbflex.engine.lanes import WIDTH, Lanes, converted, greater, lesser, load, store, where
@@ -25,6 +24,7 @@ from vbflex.engine.models.interface import (
     band_forces,
     hidden_block,
     is_on,
+    normals_for,
     own_block,
     profile_rows,
     profile_value,
@@ -188,14 +188,14 @@ def _step(devices: Packed, work: Work, tile: Tile) -> None:
         profile_rows(devices, tile.hour),
     )
     lasting = float32(EXTRA_GAIN_HALF_LIFE_MIN / (EXTRA_GAIN_HALF_LIFE_MIN + tile.minute))
-    noise.fill_normals(work.scratch, tile.stream, tile.minute, tile.first, tile.end - tile.first)
+    normals = normals_for(work, tile)
     for i in range(tile.first, tile.end, WIDTH):
         own, hidden = own_block(devices, tile, i, _ROWS), hidden_block(work, tile, i, 1)
         need, offset = load(work.need_c, i), load(devices.offset_c, i)
         rate, mass_c = load(devices.rate, i), row(hidden, 0)
 
         # How fast the need would grow at rest, in °C a minute.
-        slope = load(work.scratch, i - tile.first) * load(devices.noise_c, i)
+        slope = load(normals, i - tile.first) * load(devices.noise_c, i)
         on_air = row(own, _SUN_AIR) * sun + row(own, _LOW_SUN_AIR) * low_sun
         slope += tile.sign * (profile_value(own, _ROWS, weights) + on_air + row(own, _EXTRA) * lasting)
         slope += rate * (tile.drive_c - offset - need) + row(own, _TO_AIR) * (

@@ -5,15 +5,16 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy import float32, int8
+from numpy import float32, int8, uint64
 
+from vbflex.engine import noise
 from vbflex.engine.compiler import inlined
 from vbflex.engine.devices import Devices, Floats
 from vbflex.engine.lanes import WIDTH, Lanes, converted, from_place, load, store
-from vbflex.engine.layout import Packed, Tile, Work
+from vbflex.engine.layout import PADDED, Packed, Tile, Work
 from vbflex.engine.surroundings import HOURS, Surroundings
 
-Block = Any  # a pointer to the rows of some devices
+Block = Any  # a pointer for `load` and `store`
 TileFunction = Callable[[Packed, Work, Tile], None]
 
 
@@ -103,6 +104,23 @@ def is_on(status: Lanes) -> Lanes:
 def band_forces(devices: Packed, work: Work, i: int) -> Lanes:
     need, band = load(work.need_c, i), load(devices.band_c, i)
     return converted(need >= band, int8) - converted(need <= -band, int8)
+
+
+@inlined
+def normals_for(work: Work, tile: Tile) -> Block:
+    """A standard normal draw for each place in the tile. They may lie in `work.scratch`."""
+    if len(work.normals) == 0:
+        normals, known = from_place(work.scratch, 0), False
+    else:
+        place = (tile.minute * len(work.need_c) + tile.first) % len(work.normals)
+        normals, key = (
+            from_place(work.normals, place),
+            noise.step_key(tile.stream, tile.minute, 0) + uint64(tile.end),
+        )
+        known, work.normals_key[place // PADDED] = work.normals_key[place // PADDED] == key, key
+    if not known:
+        noise.fill_normals(normals, tile.stream, tile.minute, tile.first, tile.end - tile.first)
+    return normals
 
 
 @inlined

@@ -8,7 +8,7 @@ from vbflex.engine.compiler import inlined
 from vbflex.engine.devices import STEP_H, Devices, Floats
 from vbflex.engine.lanes import WIDTH, converted, greater, load, store, where
 from vbflex.engine.layout import Packed, Tile, Work
-from vbflex.engine.models.interface import Model, Parameters, band_forces, is_on
+from vbflex.engine.models.interface import Model, Parameters, band_forces, is_on, normals_for
 
 
 def _parameters(devices: Devices) -> Parameters:
@@ -40,11 +40,11 @@ def _endurance(devices: Packed, work: Work, tile: Tile) -> None:
 
 @inlined
 def _step(devices: Packed, work: Work, tile: Tile) -> None:
-    noise.fill_normals(work.scratch, tile.stream, tile.minute, tile.first, tile.end - tile.first)
+    normals = normals_for(work, tile)
     for i in range(tile.first, tile.end, WIDTH):
         need, idle_need = load(work.need_c, i), tile.drive_c - load(devices.offset_c, i)
         steady = where(is_on(load(work.status, i)), idle_need - load(devices.gain_c, i), idle_need)
-        luck = load(devices.noise_c, i) * load(work.scratch, i - tile.first)
+        luck = load(devices.noise_c, i) * load(normals, i - tile.first)
         store(work.need_c, i, need + (load(devices.rate, i) * (steady - need) + luck))
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +32,16 @@ class Place:
     start: datetime
     moment: Moment
     programme_kw: Floats  # by [play, period], for this period and those after it that are fixed
+
+
+class _Requests(NamedTuple):
+    """What some plays are asked in one period, by [play, minute]. They are so many `rounds` of the same trials."""
+
+    plays: Indices
+    programme_kw: Floats
+    request_kw: Floats  # NaN where nothing is called
+    judged: dict[str, Flags]  # by key, where a bid must be delivered
+    rounds: int
 
 
 class Walk:
@@ -70,15 +81,18 @@ class Walk:
     def reach(self, start: datetime, standing: Sequence[Obligation], place: Place | None = None) -> Place:
         place = place or self.beginning
         while place.start < start:
-            place = self.after(place, self._run(place, standing, np.arange(self._plays), keep=True)[1])
+            every = self._requests(place, standing, np.arange(self._plays))
+            place = self.after(place, self._play(place, [every], keep=True)[1])
         return place
 
     def step(self, place: Place, standing: Sequence[Obligation]) -> tuple[Failures, Moment]:
         """Try one period on all trials. The moment is its end, for `after`."""
-        failures, moment = self._run(place, standing, np.arange(self._plays), keep=True)
-        for direction in Direction:
-            self._branch(place, standing, np.arange(self.trials), direction, failures)
-        return failures, moment
+        branches = [
+            b for way in Direction for b in self._branch(place, standing, np.arange(self.trials), way)
+        ]
+        return self._play(
+            place, [self._requests(place, standing, np.arange(self._plays)), *branches], keep=True
+        )
 
     def after(self, place: Place, moment: Moment) -> Place:
         return self._extended(Place(place.start + PERIOD, moment, place.programme_kw[:, 1:]))
@@ -86,9 +100,16 @@ class Walk:
     def fails(self, place: Place, standing: Sequence[Obligation], bid: Obligation, trials: Indices) -> Flags:
         """Whether these trials fail one more bid, which starts here."""
         plays, both = (trials + np.arange(0, self._plays, self.trials)[:, None]).ravel(), [*standing, bid]
-        failures, _ = self._run(place, both, plays, minutes=bid.minutes, only=bid.key)
-        self._branch(place, both, trials, bid.direction, failures, only=bid.key)
-        return failures.get(bid.key, np.zeros(len(trials), bool))
+        failed = np.zeros(len(trials), bool)
+        for asked in (
+            self._requests(place, both, plays, bid.minutes),
+            *self._branch(place, both, trials, bid.direction),
+        ):
+            if bid.key in asked.judged:
+                failed |= self._play(place, [asked._replace(judged={bid.key: asked.judged[bid.key]})])[0][
+                    bid.key
+                ]
+        return failed
 
     @cached_property
     def _nominator(self) -> Nominator:
@@ -106,38 +127,50 @@ class Walk:
         return replace(place, programme_kw=np.column_stack([place.programme_kw, next_kw]))
 
     def _branch(
-        self,
-        place: Place,
-        standing: Sequence[Obligation],
-        trials: Indices,
-        direction: Direction,
-        failures: Failures,
-        only: str | None = None,
-    ) -> None:
-        if any(o.start == place.start and o.direction is direction and self._is_drawn(o) for o in standing):
-            plays = (
-                self._patterns.full_plays(place.start, direction)[trials]
-                if self._plays > self.trials
-                else trials
-            )
-            for key, failed in self._run(place, standing, plays, in_full=direction, only=only)[0].items():
-                failures[key] = failures[key] | failed if key in failures else failed
+        self, place: Place, standing: Sequence[Obligation], trials: Indices, direction: Direction
+    ) -> list[_Requests]:
+        """The full call in this direction, if the period has a bid that needs one."""
+        if not any(
+            o.start == place.start and o.direction is direction and self._is_drawn(o) for o in standing
+        ):
+            return []
+        plays = (
+            self._patterns.full_plays(place.start, direction)[trials] if self._plays > self.trials else trials
+        )
+        return [self._requests(place, standing, plays, in_full=direction)]
 
     def _is_drawn(self, bid: Obligation) -> bool:
         return bool(bid.volume_kw) and not bid.calls and self.has_history(bid)
 
-    def _run(
+    def _play(self, place: Place, asked: Sequence[_Requests], keep: bool = False) -> tuple[Failures, Moment]:
+        """With `keep`, the moment is where the first requests lead. Other plays are only run if they judge a bid."""
+        kept, ends = len(asked[0].plays) * keep, np.cumsum([len(one.plays) for one in asked])
+        plays, programme_kw, request_kw = (
+            np.concatenate(parts) for parts in zip(*(a[:3] for a in asked), strict=True)
+        )
+        needed, failed = np.arange(len(plays)) < kept, np.zeros(request_kw.shape, bool)
+        for one, own_plays in zip(asked, np.split(needed, ends[:-1]), strict=True):
+            for judged in one.judged.values():
+                own_plays |= judged.any(axis=1)
+        failed[needed], moment = self._fleet.run(
+            place.moment, plays[needed], programme_kw[needed], request_kw[needed], kept
+        )
+        failures: Failures = {}
+        for one, own_failed in zip(asked, np.split(failed, ends[:-1]), strict=True):
+            for key, judged in one.judged.items():
+                by_trial = (own_failed & judged).any(axis=1).reshape(one.rounds, -1).any(axis=0)
+                failures[key] = np.asarray(by_trial | failures.get(key, False))
+        return failures, moment
+
+    def _requests(
         self,
         place: Place,
         standing: Sequence[Obligation],
         plays: Indices,
         minutes: int = PERIOD_MIN,
         in_full: Direction | None = None,
-        keep: bool = False,
-        only: str | None = None,
-    ) -> tuple[Failures, Moment]:
-        """`plays` are the same trials for each play in turn, or with `in_full` one play of each. With `only`, no other
-        bid than that is judged."""
+    ) -> _Requests:
+        """`plays` are the same trials for each play in turn, or with `in_full` one play of each."""
         first, since = place.moment.minute, self.outlook.minute_of(place.start)
         window = np.arange(first, since + minutes)
         live = [
@@ -153,28 +186,13 @@ class Walk:
             {},
         )
         for o in live:
-            own_kw, own_minutes = self._calls(o, live, plays, window, in_full)
-            if only in (None, o.key):
-                judged[o.key] = own_minutes
+            own_kw, judged[o.key] = self._calls(o, live, plays, window, in_full)
             request_kw, called = request_kw + np.nan_to_num(own_kw), called | ~np.isnan(own_kw)
         unmodelled_kw = self.outlook.unmodelled_kw[:, window]
         programme_kw = place.programme_kw[plays][:, (window - since) // PERIOD_MIN]
         programme_kw -= unmodelled_kw[plays % self.trials % len(unmodelled_kw)]
-        needed, failed = np.full(len(plays), keep), np.zeros_like(called)
-        for own in judged.values():
-            needed |= own.any(axis=1)
-        failed[needed], moment = self._fleet.run(
-            place.moment,
-            plays[needed],
-            programme_kw[needed],
-            np.where(called, request_kw, np.nan)[needed],
-            keep,
-        )
         rounds = 1 if in_full else self._plays // self.trials
-        return {
-            key: np.asarray((failed & own).any(axis=1).reshape(rounds, -1).any(axis=0))
-            for key, own in judged.items()
-        }, moment
+        return _Requests(plays, programme_kw, np.where(called, request_kw, np.nan), judged, rounds)
 
     def _calls(
         self,
