@@ -22,7 +22,7 @@ LOOPBACK = "127.0.0.1"
 USER = "admin"
 
 _STARTUP_S = 180
-_RECORDER_S = 1.0  # the server stores task runs in batches
+_RECORDER_S = 1.5  # the server stores task runs in batches
 _PRIVATE = {
     "DO_NOT_TRACK": "1",
     "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
@@ -67,6 +67,10 @@ class PrefectServer(Child):
                 "PREFECT_SERVER_SERVICES_DB_VACUUM_ENABLED": "events,flow_runs",
                 "PREFECT_SERVER_SERVICES_DB_VACUUM_RETENTION_PERIOD": f"P{days}D",
                 "PREFECT_SERVER_EVENTS_RETENTION_PERIOD": "P1D",  # they outweigh all the rest
+                "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_BATCH_SIZE": "100",  # or each state is a transaction
+                "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "1",  # it is cut to whole seconds
+                "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": str(with_ui),  # only its pages offer them
+                "PREFECT_SERVER_MEMOIZE_BLOCK_AUTO_REGISTRATION": str(with_ui),
                 "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(workspace.folder("prefect/ui")),
                 "PREFECT_SERVER_UI_API_URL": "/api",
                 "PREFECT_SERVER_API_AUTH_STRING": os.environ["PREFECT_API_AUTH_STRING"],

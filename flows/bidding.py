@@ -1,13 +1,15 @@
 """The flows that make bids and send them. `now` fixes the clock; without it they follow the real one."""
 
 from datetime import datetime
+from typing import cast
 
 from prefect import flow
+from prefect.utilities.annotations import quote
 
 from vbflex.errors import VbflexError
 from vbflex.flows.names import run_name
 from vbflex.markets.calendar import Deadline
-from vbflex.pipeline.bidding.runs import activity
+from vbflex.pipeline.bidding.runs import Sizes, activity
 from vbflex.pipeline.operations.timetable import daily_deadlines_at, intraday_deadlines_at, scheduled_deadline
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.tables import Bid, BiddingRun
@@ -78,6 +80,7 @@ def _bid(workspace: Workspace, deadline: Deadline, now: datetime | None) -> Bidd
         known_at = current_time(now)
         weather = gather_weather(workspace, known_at)
         sizes = size_bids(workspace, pending, weather, known_at)
-        run = record_bids(workspace, pending, sizes, now)
+        # Unless they are quoted, Prefect searches every number of the run's inputs for futures.
+        run = record_bids(workspace, pending, cast(Sizes, quote(sizes)), now)
     publish_bids(workspace, run)
     return run
