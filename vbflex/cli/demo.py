@@ -78,10 +78,15 @@ def _program() -> str:
 
 
 def _warm_up() -> None:
+    """While Prefect starts on another core."""
+    import scipy.optimize  # noqa: F401 - for the planner
+
     import vbflex.reports.day  # noqa: F401 - matplotlib lists the fonts on first use
     from vbflex.engine.lockstep import compile_held_kernel
+    from vbflex.engine.simulator import compile_trace_kernel
 
     compile_held_kernel()
+    compile_trace_kernel()
 
 
 def _play(prepared: "Demo") -> None:

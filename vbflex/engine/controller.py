@@ -77,7 +77,7 @@ def tally(devices: Packed, work: Work, tile: Tile) -> tuple[int, int, int]:
             stoppable_w + (watts & free & on),
             free_w + (watts & free),
         )
-    return int64(total(on_w)), int64(total(stoppable_w)), int64(total(free_w - stoppable_w))
+    return int(total(on_w)), int(total(stoppable_w)), int(total(free_w - stoppable_w))
 
 
 @inlined

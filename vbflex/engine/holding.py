@@ -64,7 +64,7 @@ def store_wh(devices: Packed, work: Work, number: int, lean: float) -> tuple[int
         wh_per_c = where(need > -_DRIFTED * band, wh_per_c, 0)
         lacking += converted(wh_per_c * (lesser(greater(need, -band), band) - aim), int32)
         room += converted(wh_per_c * (band - aim), int32)
-    return int64(total(lacking)), int64(total(room))
+    return int(total(lacking)), int(total(room))
 
 
 @compiled

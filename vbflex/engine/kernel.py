@@ -120,7 +120,7 @@ def sweep(
     minutes: tuple[int, int],
     cut: tuple[int, int],
     then_tally: bool,
-    and_rank: bool,
+    and_rank: bool | np.bool_,
 ) -> tuple[int, int, int]:
     """Let `minutes` pass, and prepare the next for the controller: a tile at a time, while it is in cache.
 

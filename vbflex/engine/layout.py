@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 PADDED = (
     64  # groups are filled up to a multiple of this with devices of no power, so that no loop has a remainder
 )
-TILE = 1024  # this many devices stay in the first-level cache, and their watts fit a 32-bit sum
+TILE = 1024  # this many devices stay in the first-level cache, their watts fit a 32-bit sum, and their blocks 64 bits
 UNMANAGED = np.iinfo(int64).min
 INDOORS = 0  # the first ambient; the sites follow in order
 

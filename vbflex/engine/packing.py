@@ -1,6 +1,6 @@
 """Lays devices out for the kernel, and reads their state back."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -131,7 +131,7 @@ class Layout:
             own=self._blocks(OWN, own, 1, {model: model.padding for model in own})[0],
             profile_row=np.searchsorted(hours, np.arange(PROFILE_HOURS)).clip(max=len(hours) - 1),
             profile_rows=len(hours),
-            few_watts=int(min(20 * watts.mean(), 256 * watts.min())) if count else 0,
+            few_watts=int(min(12 * watts.mean(), 256 * watts.min())) if count else 0,
             rounding_w=int(min(peak_w.max(), 2 * np.median(peak_w)) / 2) if len(peak_w) else 0,
             # The paper has no such bound. Its method is kept, unless one step crosses half of a device's band.
             bounded=assumed.bounded_energy or bool((devices.pull_c_per_min >= devices.half_band_c).any()),
@@ -236,7 +236,7 @@ class Layout:
     def _blocks(
         self,
         column: int,
-        rows_of: dict[Model, Sequence[Floats]],
+        rows_of: Mapping[Model, Sequence[Floats]],
         versions: int,
         padding: dict[Model, float],
     ) -> NDArray[float32]:

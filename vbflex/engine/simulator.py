@@ -311,6 +311,9 @@ def empty_experiment() -> Experiment:
 
 def compile_kernel() -> None:
     """Compile the kernel, or load it from numba's cache, by running it."""
-    simulator = Simulator(empty_experiment())
-    simulator.failures(targets_w(np.zeros(1)), Extra(range(1)), np.arange(1))
-    simulator.trace(targets_w(np.zeros(1)))
+    Simulator(empty_experiment()).failures(targets_w(np.zeros(1)), Extra(range(1)), np.arange(1))
+    compile_trace_kernel()
+
+
+def compile_trace_kernel() -> None:
+    Simulator(empty_experiment()).trace(targets_w(np.zeros(1)))

@@ -128,11 +128,13 @@ def _own_parameters(fleet: Fleet, rows: Indices, cooling_season: bool) -> dict[s
             if name in LIST_LENGTHS:
                 lists, which = distinct_lists(fleet.texts(name, str(model_defaults(model)[name])), name)
                 own[name] = lists.take(which[rows], axis=0)
+                if name == "draw_profile":
+                    daily_sum = (lists * _WEEK).sum(axis=1)[which[rows]]
             else:
                 own[name] = fleet.parameter(name, cooling_season)[rows]
     if "draw_profile" in own:
         profile = own.pop("draw_profile")
-        profile *= (own.pop("draws_l_per_day") / (profile * _WEEK).sum(axis=1))[:, None]
+        profile *= (own.pop("draws_l_per_day") / daily_sum)[:, None]
         own["draws_l"] = profile
     return own
 

@@ -26,10 +26,19 @@ def get_blob(session: Session, digest: str) -> bytes:
     return session.exec(select(Blob.content).where(Blob.digest == digest)).one()
 
 
-def save_snapshot(session: Session, fleet: Fleet, source: str, received_at: datetime) -> Snapshot:
-    """Store a fleet, unless it is there already. A fleet without `measured_at` is as old as its arrival."""
+def save_snapshot(
+    session: Session, fleet: Fleet, source: str, received_at: datetime, earlier: Snapshot | None = None
+) -> Snapshot:
+    """Store a fleet, unless it is there already. A fleet without `measured_at` is as old as its arrival.
+
+    It has the parameters of an `earlier` snapshot, if one is given.
+    """
     measured, unseen = [*STATE, "is_available"], [c for c in fleet.devices.columns if c.startswith(UNSEEN)]
-    parameters = put_blob(session, _packed(fleet.devices.drop(columns=measured + unseen)))
+    parameters = (
+        earlier.parameters_digest
+        if earlier
+        else put_blob(session, _packed(fleet.devices.drop(columns=measured + unseen)))
+    )
     measured_at = fleet.measured_at or received_at
     # Estimates depend on what else had arrived, so they do not make the same readings another snapshot.
     readings = hashlib.sha256(content := _packed(fleet.devices[measured])).hexdigest()

@@ -22,11 +22,13 @@ from vbflex.engine.lanes import (
     greater,
     lesser,
     load,
+    lowest_bit,
     store,
     where,
 )
 from vbflex.engine.layout import Packed, Tile, Work
 from vbflex.engine.models.interface import (
+    Block,
     Drawing,
     FirstStates,
     Model,
@@ -219,59 +221,80 @@ def _endurance(devices: Packed, work: Work, tile: Tile) -> None:
 
 
 @inlined
-def _open_taps(devices: Packed, work: Work, tile: Tile) -> None:
-    """Start this minute's draws, and write the litres that leave each tank to `work.scratch`."""
-    key, weights = noise.step_key(tile.stream, tile.minute, 0), profile_rows(devices, tile.hour)
-    rinse_l, sink_l, shower_l, bath_l = DRAW_SIZES_L
-    for i in range(tile.first, tile.end, WIDTH):
-        own, hidden = own_block(devices, tile, i, _ROWS), hidden_block(work, tile, i, _HIDDEN_ROWS)
-        chance, word = profile_value(own, _ROWS, weights), noise.random_word(key, counting(i + 1))
-        luck, stretch = noise.uniform(word), (noise.as_float(word & 511) + 256.5) * 2.0**-9
-        # Past one draw a minute, they grow in size instead.
-        stretch, chance = stretch * greater(chance, 1), lesser(chance, 1)
-        size_l = where(luck < chance, float32(bath_l), 0)
-        size_l = where(luck < chance * row(own, _SIZE_3), shower_l, size_l)
-        size_l = where(luck < chance * row(own, _SIZE_2), sink_l, size_l)
-        size_l = where(luck < chance * row(own, _SIZE_1), rinse_l, size_l)
-        wanted_l, top_c = row(hidden, _STILL_TO_DRAW) + size_l * stretch, row(hidden, _ABOVE_3)
-        tap_l = lesser(wanted_l, greater(wanted_l * 0.05, FLOW_L_PER_MIN))
-        set_row(hidden, _STILL_TO_DRAW, wanted_l - tap_l)
-        store(work.cold_water_l, i - tile.first, where(top_c < COLD_C, tap_l, 0))
-        hot_l = tap_l * (float32(TAP_C) - tile.mains_c) / (greater(top_c, TAP_C) - tile.mains_c)
-        store(work.scratch, i - tile.first, hot_l)
-
-
-@inlined
 def _displace(layer_c: Lanes, inflow_c: Lanes, replaced: Lanes) -> tuple[Lanes, Lanes]:
     """A layer's temperature, and that of its outflow, when `replaced` times its volume has passed through."""
     gap_c = layer_c - inflow_c
-    # Seldom is a whole layer replaced, and the next would have to wait for the division.
-    passed_c = gap_c / greater(replaced, 1) if bits(replaced > 1) else gap_c
-    return layer_c - lesser(replaced, 1) * gap_c, inflow_c + passed_c
+    return layer_c - lesser(replaced, 1) * gap_c, inflow_c + gap_c / greater(replaced, 1)
+
+
+@inlined
+def _per_litre(own: Block) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
+    """One over each layer's volume."""
+    per_upper, (share_2, share_3, share_4) = 1 / row(own, _UPPER_L), UPPER_SHARES
+    per_l2, per_l3, per_l4 = per_upper * (1 / share_2), per_upper * (1 / share_3), per_upper * (1 / share_4)
+    return 1 / row(own, _BELOW_L), 1 / row(own, _SENSOR_L), per_l2, per_l3, per_l4
+
+
+@inlined
+def _open_taps(own: Block, hidden: Block, chance: Lanes, word: Lanes) -> Lanes:
+    """Start this minute's draws. Returns the litres that flow."""
+    rinse_l, sink_l, shower_l, bath_l = DRAW_SIZES_L
+    luck, stretch = noise.uniform(word), (noise.as_float(word & 511) + 256.5) * 2.0**-9
+    # Past one draw a minute, they grow in size instead.
+    stretch, chance = stretch * greater(chance, 1), lesser(chance, 1)
+    size_l = where(luck < chance, float32(bath_l), 0)
+    size_l = where(luck < chance * row(own, _SIZE_3), shower_l, size_l)
+    size_l = where(luck < chance * row(own, _SIZE_2), sink_l, size_l)
+    size_l = where(luck < chance * row(own, _SIZE_1), rinse_l, size_l)
+    wanted_l = row(hidden, _STILL_TO_DRAW) + size_l * stretch
+    tap_l = lesser(wanted_l, greater(wanted_l * 0.05, FLOW_L_PER_MIN))
+    set_row(hidden, _STILL_TO_DRAW, wanted_l - tap_l)
+    return tap_l
+
+
+@inlined
+def _draw_water(devices: Packed, work: Work, tile: Tile) -> None:
+    """It leaves the temperature of the thermostat's layer in `work.scratch`."""
+    key, weights = noise.step_key(tile.stream, tile.minute, 0), profile_rows(devices, tile.hour)
+    drawing = 0  # a bit for each block, since most have no tap open
+    for i in range(tile.first, tile.end, WIDTH):
+        own, hidden = own_block(devices, tile, i, _ROWS), hidden_block(work, tile, i, _HIDDEN_ROWS)
+        starts = noise.uniform(noise.random_word(key, counting(i + 1))) < profile_value(own, _ROWS, weights)
+        drawing |= int(bits(starts | (row(hidden, _STILL_TO_DRAW) > 0)) != 0) << (i - tile.first) // WIDTH
+        store(work.scratch, i - tile.first, -(load(work.need_c, i) + load(devices.offset_c, i)))
+        store(work.cold_water_l, i - tile.first, 0)
+    while drawing:
+        j, drawing = WIDTH * lowest_bit(drawing), drawing & (drawing - 1)
+        i = tile.first + j
+        own, hidden = own_block(devices, tile, i, _ROWS), hidden_block(work, tile, i, _HIDDEN_ROWS)
+        tap_l = _open_taps(
+            own, hidden, profile_value(own, _ROWS, weights), noise.random_word(key, counting(i + 1))
+        )
+        top_c, (per_l0, per_l1, per_l2, per_l3, per_l4) = row(hidden, _ABOVE_3), _per_litre(own)
+        store(work.cold_water_l, j, where(top_c < COLD_C, tap_l, 0))
+        hot_l = tap_l * (float32(TAP_C) - tile.mains_c) / (greater(top_c, TAP_C) - tile.mains_c)
+        c0, passing_c = _displace(row(hidden, _BELOW), every(tile.mains_c), hot_l * per_l0)
+        c1, passing_c = _displace(load(work.scratch, j), passing_c, hot_l * per_l1)
+        c2, passing_c = _displace(row(hidden, _ABOVE_1), passing_c, hot_l * per_l2)
+        c3, passing_c = _displace(row(hidden, _ABOVE_2), passing_c, hot_l * per_l3)
+        set_row(hidden, _BELOW, c0)
+        store(work.scratch, j, c1)
+        set_row(hidden, _ABOVE_1, c2)
+        set_row(hidden, _ABOVE_2, c3)
+        set_row(hidden, _ABOVE_3, _displace(top_c, passing_c, hot_l * per_l4)[0])
 
 
 @inlined
 def _step(devices: Packed, work: Work, tile: Tile) -> None:
-    _open_taps(devices, work, tile)
-    room_c, mains_c = -tile.drive_c, every(tile.mains_c)
-    share_2, share_3, share_4 = UPPER_SHARES
+    _draw_water(devices, work, tile)
+    room_c, (share_2, share_3, share_4) = -tile.drive_c, UPPER_SHARES
     for i in range(tile.first, tile.end, WIDTH):
         own, hidden = own_block(devices, tile, i, _ROWS), hidden_block(work, tile, i, _HIDDEN_ROWS)
         l0, l1, upper_l = row(own, _BELOW_L), row(own, _SENSOR_L), row(own, _UPPER_L)
         l2, l3, l4 = upper_l * share_2, upper_l * share_3, upper_l * share_4
-        per_l0, per_l1, per_upper = 1 / l0, 1 / l1, 1 / upper_l
-        per_l2, per_l3, per_l4 = (
-            per_upper * (1 / share_2),
-            per_upper * (1 / share_3),
-            per_upper * (1 / share_4),
-        )
-
-        hot_l, offset_c = load(work.scratch, i - tile.first), load(devices.offset_c, i)
-        c0, passing_c = _displace(row(hidden, _BELOW), mains_c, hot_l * per_l0)
-        c1, passing_c = _displace(-(load(work.need_c, i) + offset_c), passing_c, hot_l * per_l1)
-        c2, passing_c = _displace(row(hidden, _ABOVE_1), passing_c, hot_l * per_l2)
-        c3, passing_c = _displace(row(hidden, _ABOVE_2), passing_c, hot_l * per_l3)
-        c4, _ = _displace(row(hidden, _ABOVE_3), passing_c, hot_l * per_l4)
+        per_l0, per_l1, per_l2, per_l3, per_l4 = _per_litre(own)
+        c0, c1 = row(hidden, _BELOW), load(work.scratch, i - tile.first)
+        c2, c3, c4 = row(hidden, _ABOVE_1), row(hidden, _ABOVE_2), row(hidden, _ABOVE_3)
 
         # Heat is in litres times degrees.
         rate, conduction_l = load(devices.rate, i), row(own, _CONDUCTION_L)
@@ -291,7 +314,7 @@ def _step(devices: Packed, work: Work, tile: Tile) -> None:
         c1 += lesser(
             lesser(short_2 / (l1 + l2), 0), lesser(short_3 / (l1 + l2 + l3), short_4 / (l1 + upper_l))
         )
-        store(work.need_c, i, -c1 - offset_c)
+        store(work.need_c, i, -c1 - load(devices.offset_c, i))
         set_row(hidden, _BELOW, c0)
         set_row(hidden, _ABOVE_1, greater(c1, c2))
         set_row(hidden, _ABOVE_2, greater(c1, c3))

@@ -20,7 +20,7 @@ from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.arrays import latest_snapshot, load_fleet, save_snapshot
 from vbflex.store.bids import bids_starting
 from vbflex.store.series import last_observation_time, save_observations
-from vbflex.store.tables import Delivery
+from vbflex.store.tables import Delivery, Snapshot
 from vbflex.times import MINUTE, PERIOD, floor_time, minutes_between
 from vbflex.weather.climate import with_spells
 from vbflex.weather.series import (
@@ -56,14 +56,14 @@ def advance_world(workspace: Workspace, now: datetime, world: World | None = Non
     lived: dict[str, Fleet] = {}  # the snapshot that was saved last, which need not be read back
     while True:
         with workspace.database.writing() as session:
-            fleet, origin = _last_state(session, now, lived)
+            snapshot, fleet, origin = _last_state(session, now, lived)
             start = floor_time(origin, PERIOD)
             end, is_last = start + PERIOD, start + 2 * PERIOD > now
             if end <= now:
                 world.market.award(session, start)
                 world.market.activate(session, start)
                 fleet = _lived(session, workspace, world, fleet, origin)
-                lived = {save_snapshot(session, fleet, SOURCE, end).id: fleet}
+                lived = {save_snapshot(session, fleet, SOURCE, end, snapshot).id: fleet}
             if is_last or workspace.settings.programme.enabled:
                 known_at = now if is_last else end
                 observe(session, workspace, world.readings(known_at), known_at - DAY, known_at)
@@ -112,7 +112,9 @@ def observe(
         save_observations(session, site, readings)
 
 
-def _last_state(session: Session, now: datetime, known: Mapping[str, Fleet]) -> tuple[Fleet, datetime]:
+def _last_state(
+    session: Session, now: datetime, known: Mapping[str, Fleet]
+) -> tuple[Snapshot, Fleet, datetime]:
     """Where to go on from. A long stretch in which nothing was bid is skipped, and the state drawn afresh."""
     snapshot = latest_snapshot(session, now) or latest_snapshot(session)
     if snapshot is None:
@@ -121,5 +123,5 @@ def _last_state(session: Session, now: datetime, known: Mapping[str, Fleet]) -> 
     origin = floor_time(snapshot.measured_at)
     busy = bids_starting(session, origin - REBOUND_MIN * MINUTE, now, (Status.SUBMITTED, Status.AWARDED))
     if origin <= now and (busy or now - origin <= _LONGEST_IDLE_GAP):
-        return fleet, origin
-    return fleet.without_state(), floor_time(now - _WARM_UP, PERIOD)
+        return snapshot, fleet, origin
+    return snapshot, fleet.without_state(), floor_time(now - _WARM_UP, PERIOD)
