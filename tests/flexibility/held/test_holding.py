@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from tests.flexibility.held.outlooks import DOWN, ORIGIN, POLICY, UP, bid, held_outlook
+from vbflex.engine import played
 from vbflex.engine.lockstep import Lockstep
 from vbflex.engine.simulator import Simulator
 from vbflex.fleet.generate import generate_fleet
@@ -99,6 +100,35 @@ def test_the_trials_fail_where_the_delivery_does():
     missed = [followed(outlook, POLICY.hold, request_kw=kw).infeasible.any() for kw in powers_kw]
     assert 3 < sum(missed) < 11
     assert (failed.any(axis=1) != missed).sum() <= 1
+
+
+@pytest.mark.parametrize("forgetful", [False, True])
+def test_a_play_is_the_same_among_others_and_from_memory_as_alone(forgetful, monkeypatch):
+    if forgetful:
+        monkeypatch.setattr(played, "_KEPT_BYTES", 0)
+    outlook = held_outlook(generate_fleet(100, 0, 100, spread=0.2, tanks=100, houses=100, cooling=True), 3)
+    experiment, plays = replace(outlook.experiment(), trials=4), np.arange(24)
+    calls_kw = np.random.default_rng(0).choice([np.nan, 40, -1e4], (2, 2, len(plays), 1)).repeat(15, axis=3)
+
+    def two_periods(fleet, start, plays, calls_kw):
+        failed, moment = [], start._replace(stages=[start.stages[play] for play in plays])
+        for own_kw in calls_kw:
+            own, moment = fleet.run(
+                moment, np.arange(len(plays)), outlook.baseline_kw[:15], own_kw[plays], len(plays)
+            )
+            failed.append(own)
+        return np.column_stack([*failed, *fleet.look_ahead(moment, 15, outlook.expected_surroundings())])
+
+    def alone(play, calls_kw):
+        fleet = Lockstep(experiment, POLICY.hold, 0, 3000)
+        return two_periods(fleet, fleet.start(len(plays)), [play], calls_kw)[0]
+
+    fleet = Lockstep(experiment, POLICY.hold, 0, 3000)
+    start = fleet.start(len(plays))
+    for one_pass in calls_kw:
+        together = two_periods(fleet, start, plays, one_pass)
+        assert 4 < len(np.unique(together, axis=0)) < len(plays)
+        assert all((together[play] == alone(play, one_pass)).all() for play in plays[::5])
 
 
 def test_cut_devices_have_down_power_only_where_the_programme_holds_them_off():
