@@ -46,7 +46,8 @@ def load_observations(session: Session, site: str, first: datetime, last: dateti
     raw_time = type_coerce(Observation.time, NullType())
     query = select(raw_time, Observation.temp_air_c, Observation.ghi_w_m2, Observation.synthetic)
     query = query.where(Observation.site == site, col(Observation.time).between(first, last))
-    rows = session.connection().execute(query.order_by(col(Observation.time))).all()
+    with session.connection().execute(query.order_by(col(Observation.time))) as result:
+        rows = result.cursor.fetchall()
     if not rows:
         return None
     times, values, ghi_w_m2, synthetic = zip(*rows, strict=True)
@@ -55,7 +56,7 @@ def load_observations(session: Session, site: str, first: datetime, last: dateti
         pd.to_datetime(list(times), utc=True, format="ISO8601").as_unit("us").asi8 / 1e6,
         np.array(values),
         source,
-        synthetic[-1],
+        bool(synthetic[-1]),
         ghi_w_m2=if_any_known(np.array(ghi_w_m2, float)),
     )
 
