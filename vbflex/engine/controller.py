@@ -67,16 +67,16 @@ def tally(devices: Packed, work: Work, tile: Tile) -> tuple[int, int, int]:
     """
     on_w = stoppable_w = free_w = every(int32(0))
     for i in range(tile.first, tile.end, WIDTH):
-        # In sign bits, since a processor without mask registers is slow to widen a comparison of bytes.
-        bound = converted(load(work.status, i) | viewed(load(work.forced, i - tile.first) << 1, uint8), int32)
-        on, free = -(bound & 1), ((bound - 2) & -viewed(load(devices.tau_min, i), int32)) >> 31
+        # A forced device counts as resting. The masks come from sign bits, since a processor without mask registers
+        # is slow to widen a comparison of bytes.
+        forced = viewed(load(work.forced, i - tile.first) << 1, uint8)
+        status = converted(load(work.status, i) | forced, int32)
+        on, free = -(status & 1), ((status - 2) & -viewed(load(devices.tau_min, i), int32)) >> 31
         store(work.priority, i, (on | 1) & free)
         watts = load(devices.watts, i)
-        on_w, stoppable_w, free_w = (
-            on_w + (watts & on),
-            stoppable_w + (watts & free & on),
-            free_w + (watts & free),
-        )
+        on_w += watts & on
+        stoppable_w += watts & free & on
+        free_w += watts & free
     return int(total(on_w)), int(total(stoppable_w)), int(total(free_w - stoppable_w))
 
 

@@ -1,8 +1,8 @@
 """The values of `WIDTH` neighbouring devices as one number, in compiled code.
 
 Operators work lane by lane, and a plain number beside them takes their type. Nothing is promoted, so integers wrap.
-LLVM lays the lanes on whatever registers the processor has, with the same results on all. Its own vectoriser is up to
-twice as slow on a tile: it first checks that the arrays do not overlap, and leaves the end of a loop to narrower code.
+LLVM lays the lanes on whatever registers the processor has, with the same results on all. Its own vectoriser is slower
+on a small tile: it first checks that the arrays do not overlap, and leaves the end of a loop to narrower code.
 """
 
 import operator

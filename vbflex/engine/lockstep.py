@@ -76,17 +76,8 @@ class Lockstep:
                 new.setdefault(course, k)
         for states, group in _by_states((course[0], k) for course, k in new.items()):
             trials, rows, numbers = group.T
-            end_rows = np.where(numbers < kept, np.cumsum(numbers < kept) - 1, -1)
-            ends, failed = self._states(int(end_rows.max()) + 1), np.zeros((len(group), minutes), bool)
-            self._spread(
-                held_kernel.run_held, self._conditions, minutes, (trials, rows, end_rows, asked_w[numbers], failed),
-                states, ends, moment.minute, self._elapsed_min + moment.minute, self._hold,
-            )  # fmt: skip
-            self._legs.count(moment.minute, ends)
-            for trial, k, row, own in zip(
-                trials.tolist(), numbers.tolist(), end_rows.tolist(), failed, strict=True
-            ):
-                legs[courses[k]] = Leg(own, Stage(trial, ends, row) if k < kept else None)
+            found = self._play(moment.minute, states, trials, rows, asked_w[numbers], numbers < kept)
+            legs.update(zip((courses[k] for k in numbers), found, strict=True))
         played = [legs[course] for course in courses]
         return (
             np.array([leg.failed for leg in played], bool).reshape(request_kw.shape),
@@ -101,16 +92,14 @@ class Lockstep:
 
         The answers are kept, so the last two arguments must follow from the moment's minute.
         """
+        self._checked(moment, minutes)
         known, share = self._conditions, min(1.0, most_devices / self._outdoor_slots)
         conditions = known._replace(
             stream=known.stream ^ _OTHER_NOISE, air_c=expected.air_c, sun_w_m2=expected.sun_w_m2
         )
         new = {stage: k for k, stage in enumerate(moment.stages) if minutes not in stage.seen_ahead}
         for states, group in _by_states(new.items()):
-            lacking_wh, outdoors_w = (
-                np.zeros(len(group)),
-                np.zeros((len(group), self._checked(moment, minutes))),
-            )
+            lacking_wh, outdoors_w = np.zeros(len(group)), np.zeros((len(group), minutes))
             self._spread(
                 held_kernel.look_ahead, conditions, minutes // 4, (*group.T[:2], lacking_wh, outdoors_w),
                 states, moment.minute, share, self._hold.lean,
@@ -120,6 +109,21 @@ class Lockstep:
                 moment.stages[k].seen_ahead[minutes] = seen[0], seen[1]
         lacking_kwh, outdoors_kw = zip(*(stage.seen_ahead[minutes] for stage in moment.stages), strict=True)
         return np.array(lacking_kwh), np.array(outdoors_kw)
+
+    def _play(
+        self, minute: int, states: States, trials: Indices, rows: Indices, asked_w: Indices, is_kept: Flags
+    ) -> list[Leg]:
+        minutes, end_rows = asked_w.shape[2], np.where(is_kept, is_kept.cumsum() - 1, -1)
+        ends, failed = self._states(int(is_kept.sum())), np.zeros((len(rows), minutes), bool)
+        self._spread(
+            held_kernel.run_held, self._conditions, minutes, (trials, rows, end_rows, asked_w, failed),
+            states, ends, minute, self._elapsed_min + minute, self._hold,
+        )  # fmt: skip
+        self._legs.count(minute, ends)
+        return [
+            Leg(own, Stage(trial, ends, row) if row >= 0 else None)
+            for own, trial, row in zip(failed, trials.tolist(), end_rows.tolist(), strict=True)
+        ]
 
     def _spread(
         self,

@@ -258,6 +258,6 @@ class Layout:
         models = [MODELS[number] for number in self.tiles[:, MODEL]]
         sizes = (self.tiles[:, END] - self.tiles[:, FIRST]) * np.array([rows_of[m] for m in models], int64)
         self.tiles[:, column] = np.cumsum(sizes) - sizes
-        out: NDArray[float32] = aligned(versions * int(sizes.sum()), float32).reshape(versions, -1)
+        out: NDArray[float32] = aligned(versions * int(sizes.sum()), float32, np.empty).reshape(versions, -1)
         out[:] = np.repeat(np.array([padding.get(model, 0) for model in models], float32), sizes)
         return out

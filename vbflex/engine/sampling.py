@@ -46,12 +46,15 @@ def samples_of(
     small = Layout.of(pool.take(chosen[0]))
     small = replace(small, tiles=layout.tiles_like(small.tiles))
     source, versions = layout.slot[chosen], np.arange(trials)[:, None] % len(start.need_c)
+    places = np.full((trials, small.slots), layout.slots)  # one past the last is the padding
+    places[:, small.slot] = source
 
     def by_slot(values: np.ndarray, padding: float = 0) -> Any:
-        out = aligned(trials * small.slots, values.dtype.type).reshape(trials, -1)
-        out[:] = padding
-        out[:, small.slot] = values[source] if values.ndim == 1 else values[versions, source]
-        return out
+        padded = np.insert(np.atleast_2d(values), layout.slots, padding, axis=1)
+        out = aligned(places.size, values.dtype.type, np.empty).reshape(places.shape)
+        return padded.take(
+            places if len(padded) == 1 else places + versions * padded.shape[1], out=out, mode="clip"
+        )
 
     fleets = packed._replace(
         tiles=small.tiles,

@@ -47,12 +47,21 @@ class Claim:
 
 def failure_counts(walk: Walk, standing: Sequence[Obligation], end: datetime) -> Counter[str]:
     """By key, in how many trials each bid fails before `end`."""
-    counts, place = Counter[str](), walk.beginning
-    while True:
-        failures, moment = walk.step(place, standing)
+    counts = Counter[str]()
+    for start, failures in _failures_from(walk, walk.beginning, standing):
         counts |= Counter({key: int(failed.sum()) for key, failed in failures.items()})
-        if place.start + PERIOD >= end:
-            return counts
+        if start + PERIOD >= end:
+            break
+    return counts
+
+
+def _failures_from(
+    walk: Walk, place: Place, bids: Sequence[Obligation]
+) -> Iterator[tuple[datetime, Failures]]:
+    """Period by period, for as long as the caller asks."""
+    while True:
+        failures, moment = walk.step(place, bids)
+        yield place.start, failures
         place = walk.after(place, moment)
 
 
@@ -106,14 +115,14 @@ class Sweep:
         self._volumes_kw = {key: claim.cap_kw or 0.0 for key, claim in self._claims.items()}
         self._by_chance = self._at_risk / (1 if all(claim.promised for claim in claims) else 2)
         self._without: dict[datetime, Failures] = {}
-        self._unclaimed = self._walk_unclaimed()
 
     def run(self, progress: Callable[[int, int], None] | None = None) -> list[Sized]:
         starts = [claim.candidate.start for claim in self._claims.values()]
         first, last = min(starts), max(claim.candidate.end for claim in self._claims.values())
         end = min(max([last, *(o.end for o in self._standing if o.start < last + MEMORY)]), self._walk.end)
-        self._first = self._walk.reach(first, self._standing)
-        trail = [self._first]
+        trail = [self._walk.reach(first, self._standing)]
+        least = [replace(claim.candidate, volume_kw=claim.least_kw) for claim in self._claims.values()]
+        self._unclaimed = _failures_from(self._walk, trail[0], [*self._standing, *least])
         while True:
             place = trail[-1]
             failures, moment = self._settle(place)
@@ -196,14 +205,6 @@ class Sweep:
             reached, failures = next(self._unclaimed)
             self._without[reached] = failures
         return self._without[start]
-
-    def _walk_unclaimed(self) -> Iterator[tuple[datetime, Failures]]:
-        bids = [*self._standing, *(replace(c.candidate, volume_kw=c.least_kw) for c in self._claims.values())]
-        place = self._first
-        while True:
-            failures, moment = self._walk.step(place, bids)
-            yield place.start, failures
-            place = self._walk.after(place, moment)
 
     def _bids(self) -> list[Obligation]:
         claimed = (

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -66,7 +66,7 @@ class Walk:
         self._fleet = Lockstep(
             experiment, self._holding.policy.hold, -outlook.minute_of(self._first), int(sample)
         )
-        self._signal = cache(self._draw_signal)
+        self._signal = cache(partial(_draw_signal, outlook, self.trials))
 
     def has_history(self, bid: Obligation) -> bool:
         return bid.both_ways and self._holding.reserve_used is not None
@@ -87,12 +87,10 @@ class Walk:
 
     def step(self, place: Place, standing: Sequence[Obligation]) -> tuple[Failures, Moment]:
         """Try one period on all trials. The moment is its end, for `after`."""
-        branches = [
-            b for way in Direction for b in self._branch(place, standing, np.arange(self.trials), way)
-        ]
-        return self._play(
-            place, [self._requests(place, standing, np.arange(self._plays)), *branches], keep=True
-        )
+        asked = [self._requests(place, standing, np.arange(self._plays))]
+        for direction in Direction:
+            asked += self._branch(place, standing, np.arange(self.trials), direction)
+        return self._play(place, asked, keep=True)
 
     def after(self, place: Place, moment: Moment) -> Place:
         return self._extended(Place(place.start + PERIOD, moment, place.programme_kw[:, 1:]))
@@ -100,15 +98,10 @@ class Walk:
     def fails(self, place: Place, standing: Sequence[Obligation], bid: Obligation, trials: Indices) -> Flags:
         """Whether these trials fail one more bid, which starts here."""
         plays, both = (trials + np.arange(0, self._plays, self.trials)[:, None]).ravel(), [*standing, bid]
-        failed = np.zeros(len(trials), bool)
-        for asked in (
-            self._requests(place, both, plays, bid.minutes),
-            *self._branch(place, both, trials, bid.direction),
-        ):
-            if bid.key in asked.judged:
-                failed |= self._play(place, [asked._replace(judged={bid.key: asked.judged[bid.key]})])[0][
-                    bid.key
-                ]
+        own, failed = self._requests(place, both, plays, bid.minutes), np.zeros(len(trials), bool)
+        for asked in (own, *self._branch(place, both, trials, bid.direction)):
+            judged = {key: minutes for key, minutes in asked.judged.items() if key == bid.key}
+            failed |= self._play(place, [asked._replace(judged=judged)])[0].get(bid.key, False)
         return failed
 
     @cached_property
@@ -223,10 +216,8 @@ class Walk:
         asked_kw = np.where(shares > 0, np.float64(bid.direction.sign * bid.volume_kw) * shares, np.nan)
         return asked_kw, shares > 0 if self.has_history(bid) else shares == 1
 
-    def _draw_signal(self, hour: datetime) -> Floats:
-        used, number = (
-            np.asarray(self._holding.reserve_used),
-            (hour - floor_time(self.outlook.origin, HOUR)) // HOUR,
-        )
-        rng = np.random.default_rng((*self.outlook.seed, ACTIVATION_STREAM, int(hour.timestamp()) % 2**32))
-        return minute_signal(used[: self.trials, max(number, 0)], rng)
+
+def _draw_signal(outlook: Outlook, trials: int, hour: datetime) -> Floats:
+    used, number = np.asarray(outlook.held.reserve_used), (hour - floor_time(outlook.origin, HOUR)) // HOUR
+    rng = np.random.default_rng((*outlook.seed, ACTIVATION_STREAM, int(hour.timestamp()) % 2**32))
+    return minute_signal(used[:trials, max(number, 0)], rng)
