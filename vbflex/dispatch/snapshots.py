@@ -61,7 +61,7 @@ def store_snapshot(workspace: Workspace, seen: Sighting, now: datetime) -> None:
     with workspace.database.reading() as session:
         fleet = _fleet(seen, _estimates(session, workspace, seen))
     with workspace.database.writing() as session:
-        save_snapshot(session, fleet, DISPATCHER, now, seen.silent_share)
+        save_snapshot(session, fleet, DISPATCHER, now, silent_share=seen.silent_share)
 
 
 def _fleet(seen: Sighting, estimates: dict[str, Floats]) -> Fleet:

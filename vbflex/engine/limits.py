@@ -10,16 +10,19 @@ from vbflex.errors import InputError
 
 _BYTES_PER_DEVICE = 250
 _BYTES_PER_DEVICE_AND_THREAD = 60
+_MORE_BYTES_PER_TANK_OR_HOUSE, _MORE_CHECKPOINT_BYTES = 1400, 20
 _BYTES_PER_TRIAL_MINUTE = 140
 _BYTES_PER_TRIAL_MINUTE_AND_SITE = 8
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
-def check_memory(devices: int, trials: int, minutes: int, sites: int) -> None:
+def check_memory(devices: int, trials: int, minutes: int, sites: int, unseen: int = 0) -> None:
+    """`unseen` counts the devices among them that have states which no sensor sees."""
     needed = (
         devices * (_BYTES_PER_DEVICE + _BYTES_PER_DEVICE_AND_THREAD * thread_count())
+        + unseen * _MORE_BYTES_PER_TANK_OR_HOUSE
         + trials * minutes * (_BYTES_PER_TRIAL_MINUTE + _BYTES_PER_TRIAL_MINUTE_AND_SITE * sites)
-        + min(CHECKPOINT_BYTES, 5 * devices * trials)
+        + min(CHECKPOINT_BYTES, (5 * devices + _MORE_CHECKPOINT_BYTES * unseen) * trials)
     )
     if needed > (available := _available_bytes()):
         raise InputError(

@@ -1,5 +1,7 @@
 """The kernel's minute, taken apart so that real readings can come in between its steps."""
 
+from typing import Any
+
 import numpy as np
 from numpy import float32, int32, uint8, uint64
 from numpy.typing import NDArray
@@ -12,10 +14,12 @@ from vbflex.engine.kernel import control, draw_state, tile_at
 from vbflex.engine.layout import Conditions, Packed, Start, Work
 from vbflex.engine.priority import FIRST_GUESS
 
+_ONLY: Any = np.int64(0)  # trial and minute of the conditions; a literal would be compiled apart
+
 
 @entry_point
 def begin(devices: Packed, start: Start, conditions: Conditions, work: Work) -> None:
-    draw_state(devices, start, conditions, np.int64(0), work)
+    draw_state(devices, start, conditions, _ONLY, work)
 
 
 @entry_point
@@ -25,7 +29,7 @@ def weigh(
     """Let the thermostats act. Returns the watts on, free to stop and free to start."""
     on_w = stoppable_w = startable_w = 0
     for number in range(len(devices.tiles)):
-        tile = tile_at(devices, conditions, np.int64(0), number, np.int64(0))
+        tile = tile_at(devices, conditions, _ONLY, number, _ONLY)
         obey_thermostats(devices, work, tile, managed)
         for i in range(uint64(tile.first), uint64(tile.end)):
             devices.watts[i] = running_w[i]
@@ -39,9 +43,9 @@ def steer(
     devices: Packed, conditions: Conditions, work: Work, target_w: int, watts: tuple[int, int, int]
 ) -> None:
     """After `weigh`, which gives the `watts`."""
-    way, threshold = control(devices, work, target_w, watts, np.int64(FIRST_GUESS))
+    way, threshold = control(devices, work, target_w, watts, int(FIRST_GUESS))
     for number in range(len(devices.tiles)):
-        tile = tile_at(devices, conditions, np.int64(0), number, np.int64(0))
+        tile = tile_at(devices, conditions, _ONLY, number, _ONLY)
         switch(devices, work, tile, int32(way), int32(threshold))
 
 
@@ -49,7 +53,7 @@ def steer(
 def endure(devices: Packed, conditions: Conditions, work: Work, minutes: NDArray[float32]) -> None:
     """How long each device can stay as it is, before it reaches the edge of its band."""
     for number in range(len(devices.tiles)):
-        tile = tile_at(devices, conditions, np.int64(0), number, np.int64(0))
+        tile = tile_at(devices, conditions, _ONLY, number, _ONLY)
         for i in range(uint64(tile.first), uint64(tile.end)):
             work.priority[i] = int32(1) if work.status[i] & uint8(1) else int32(-1)
         models.endurance(devices, work, tile)
@@ -60,7 +64,7 @@ def endure(devices: Packed, conditions: Conditions, work: Work, minutes: NDArray
 @entry_point
 def let_pass(devices: Packed, conditions: Conditions, work: Work, minute: int) -> None:
     for number in range(len(devices.tiles)):
-        advance(devices, work, tile_at(devices, conditions, np.int64(0), number, minute))
+        advance(devices, work, tile_at(devices, conditions, _ONLY, number, minute))
 
 
 @entry_point

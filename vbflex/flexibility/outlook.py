@@ -16,6 +16,7 @@ from vbflex.engine.simulator import Experiment
 from vbflex.engine.surroundings import Surroundings
 from vbflex.fleet.habits import local_hour, surroundings_at
 from vbflex.fleet.model_error import ModelError
+from vbflex.fleet.snapshot import Fleet
 from vbflex.flexibility.holding import Holding
 from vbflex.times import MINUTE, PERIOD, PERIOD_MIN, minutes_between
 from vbflex.weather.forecast import Forecast, forecast, minutes_s
@@ -199,7 +200,7 @@ def expected_power_kw(
 def forecast_sites(
     sites: Sequence[SiteWeather],
     assumptions: Assumptions,
-    devices: int,
+    fleet: Fleet,
     *,
     known_at: datetime,
     origin: datetime,
@@ -208,7 +209,10 @@ def forecast_sites(
 ) -> list[Forecast]:
     """A forecast for each site from `origin` to `end`. The paper's preset takes its weather as it is given."""
     minutes, (trials, _) = minutes_between(origin, end), trials_and_failures(assumptions)
-    check_memory(devices, trials, minutes, len(sites))
+    available = fleet.devices["is_available"].to_numpy()
+    check_memory(
+        int(available.sum()), trials, minutes, len(sites), int((available & ~fleet.of_model("rc")).sum())
+    )
     if not assumptions.uncertain_weather:
         return [Forecast.exact(site.weather, origin, minutes) for site in sites]
     return [

@@ -141,7 +141,7 @@ class Prediction:
         forecasts = forecast_sites(
             sites,
             self.assumptions,
-            len(model.devices),
+            self.fleet,
             known_at=origin,
             origin=origin,
             end=end,

@@ -27,11 +27,23 @@ def get_blob(session: Session, digest: str) -> bytes:
 
 
 def save_snapshot(
-    session: Session, fleet: Fleet, source: str, received_at: datetime, silent_share: float = 0.0
+    session: Session,
+    fleet: Fleet,
+    source: str,
+    received_at: datetime,
+    earlier: Snapshot | None = None,
+    silent_share: float = 0.0,
 ) -> Snapshot:
-    """Store a fleet, unless it is there already. A fleet without `measured_at` is as old as its arrival."""
+    """Store a fleet, unless it is there already. A fleet without `measured_at` is as old as its arrival.
+
+    It has the parameters of an `earlier` snapshot, if one is given.
+    """
     measured, unseen = [*STATE, "is_available"], [c for c in fleet.devices.columns if c.startswith(UNSEEN)]
-    parameters = put_blob(session, _packed(fleet.devices.drop(columns=measured + unseen)))
+    parameters = (
+        earlier.parameters_digest
+        if earlier
+        else put_blob(session, _packed(fleet.devices.drop(columns=measured + unseen)))
+    )
     measured_at = fleet.measured_at or received_at
     # Estimates depend on what else had arrived, so they do not make the same readings another snapshot.
     readings = hashlib.sha256(content := _packed(fleet.devices[measured])).hexdigest()
@@ -117,13 +129,17 @@ def registered_fleet(session: Session) -> Fleet | None:
 
 
 def _unpacked(session: Session, digest: str) -> pd.DataFrame:
-    columns: pd.DataFrame = pa.ipc.open_stream(get_blob(session, digest)).read_pandas()
+    columns: pd.DataFrame = pa.ipc.open_stream(get_blob(session, digest)).read_pandas(use_threads=False)
     return columns
 
 
 def _packed(columns: pd.DataFrame) -> bytes:
     """An Arrow stream, without the metadata that would name pandas' version and so change the digest."""
-    table = pa.Table.from_pandas(columns, preserve_index=False).replace_schema_metadata().combine_chunks()
+    table = (
+        pa.Table.from_pandas(columns, preserve_index=False, nthreads=1)
+        .replace_schema_metadata()
+        .combine_chunks()
+    )
     sink = pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, table.schema, options=pa.ipc.IpcWriteOptions(compression="zstd")) as writer:
         writer.write_table(table)

@@ -47,12 +47,21 @@ class Claim:
 
 def failure_counts(walk: Walk, standing: Sequence[Obligation], end: datetime) -> Counter[str]:
     """By key, in how many trials each bid fails before `end`."""
-    counts, place = Counter[str](), walk.beginning
-    while True:
-        failures, moment = walk.step(place, standing)
+    counts = Counter[str]()
+    for start, failures in _failures_from(walk, walk.beginning, standing):
         counts |= Counter({key: int(failed.sum()) for key, failed in failures.items()})
-        if place.start + PERIOD >= end:
-            return counts
+        if start + PERIOD >= end:
+            break
+    return counts
+
+
+def _failures_from(
+    walk: Walk, place: Place, bids: Sequence[Obligation]
+) -> Iterator[tuple[datetime, Failures]]:
+    """Period by period, for as long as the caller asks."""
+    while True:
+        failures, moment = walk.step(place, bids)
+        yield place.start, failures
         place = walk.after(place, moment)
 
 
@@ -106,14 +115,14 @@ class Sweep:
         self._volumes_kw = {key: claim.cap_kw or 0.0 for key, claim in self._claims.items()}
         self._by_chance = self._at_risk / (1 if all(claim.promised for claim in claims) else 2)
         self._without: dict[datetime, Failures] = {}
-        self._unclaimed = self._walk_unclaimed()
 
     def run(self, progress: Callable[[int, int], None] | None = None) -> list[Sized]:
         starts = [claim.candidate.start for claim in self._claims.values()]
         first, last = min(starts), max(claim.candidate.end for claim in self._claims.values())
         end = min(max([last, *(o.end for o in self._standing if o.start < last + MEMORY)]), self._walk.end)
-        self._first = self._walk.reach(first, self._standing)
-        trail = [self._first]
+        trail = [self._walk.reach(first, self._standing)]
+        least = [replace(claim.candidate, volume_kw=claim.least_kw) for claim in self._claims.values()]
+        self._unclaimed = _failures_from(self._walk, trail[0], [*self._standing, *least])
         while True:
             place = trail[-1]
             failures, moment = self._settle(place)
@@ -124,9 +133,11 @@ class Sweep:
                     kept for kept in trail if kept.start <= min(claim.candidate.start for claim in culprits)
                 ]
                 continue
+            following, periods = place.start + PERIOD, math.ceil((end - first) / PERIOD)
+            is_done = following >= end or (following > max(starts) and not self._movable(following))
             if progress:
-                progress((place.start - first) // PERIOD + 1, math.ceil((end - first) / PERIOD))
-            if place.start + PERIOD >= end:
+                progress(periods if is_done else (following - first) // PERIOD, periods)
+            if is_done:
                 return [self._sized(claim) for claim in self._claims.values()]
             # A rewind can itself be rewound, so the first place always stays.
             recent = [kept for kept in trail[1:] if kept.start > place.start - MEMORY]
@@ -165,12 +176,7 @@ class Sweep:
 
         Any change to the fleet draws a later bid's luck again, so a failure or two are no harm.
         """
-        movable = [
-            claim
-            for key, claim in self._claims.items()
-            if self._volumes_kw[key] > claim.least_kw
-            and place.start - MEMORY < claim.candidate.start <= place.start
-        ]
+        movable = self._movable(place.start)
         if overrun := [claim for claim in movable if self._fails(claim, failures)]:
             return overrun
         sized = {claim.candidate.key for claim in movable}
@@ -186,19 +192,19 @@ class Sweep:
             movable if harmed else []
         )
 
+    def _movable(self, start: datetime) -> list[Claim]:
+        """The claims that weigh on a period, and have something to yield."""
+        return [
+            claim
+            for key, claim in self._claims.items()
+            if self._volumes_kw[key] > claim.least_kw and start - MEMORY < claim.candidate.start <= start
+        ]
+
     def _failures_unclaimed(self, start: datetime) -> Failures:
         while start not in self._without:
             reached, failures = next(self._unclaimed)
             self._without[reached] = failures
         return self._without[start]
-
-    def _walk_unclaimed(self) -> Iterator[tuple[datetime, Failures]]:
-        bids = [*self._standing, *(replace(c.candidate, volume_kw=c.least_kw) for c in self._claims.values())]
-        place = self._first
-        while True:
-            failures, moment = self._walk.step(place, bids)
-            yield place.start, failures
-            place = self._walk.after(place, moment)
 
     def _bids(self) -> list[Obligation]:
         claimed = (

@@ -99,7 +99,7 @@ def forecast_inputs(
     assumptions = assumptions or settings.prediction.assumptions
     seed = (settings.seed, zlib.crc32(name.encode()))
     forecasts = forecast_sites(
-        weather.sites, assumptions, snapshot.devices, known_at=now, origin=origin, end=end, seed=seed
+        weather.sites, assumptions, fleet, known_at=now, origin=origin, end=end, seed=seed
     )
     sunlit = weather.sites if fleet.has("house") else []
     suns = forecast_suns(sunlit, assumptions, known_at=now, origin=origin, end=end, seed=seed)
