@@ -3,7 +3,7 @@
     python -m benchmarks.dispatching load      # 100,000 readings in and 20,000 commands out a minute
     python -m benchmarks.dispatching memory    # 3,000 devices for a simulated day, without a broker
 
-The devices are synthetic tanks in the three dialects, with readings that are made up and answer no command.
+The devices are synthetic tanks in the three dialects, with readings and answers that are made up.
 """
 
 import json
@@ -33,6 +33,7 @@ from vbflex.tables import Upload
 from vbflex.times import PERIOD
 
 FIRST, TICK_S = datetime(2026, 7, 19, 9, 50, tzinfo=UTC), 2
+ANSWERING_FROM = FIRST + timedelta(minutes=4)
 SETTINGS = """
 sites = [{{ name = "madrid", latitude = 40.417, longitude = -3.704, weather = "synthetic" }}]
 programme.enabled = true
@@ -62,6 +63,12 @@ def readings(count, now_s, tick_s=TICK_S):
             round(watts * (now_s - FIRST.timestamp()) / 3.6e6, 3),
             55 + (i + int(now_s) // 60) % 9 / 10,
         )
+        if watts and now_s > ANSWERING_FROM.timestamp() and i % 3 < 2:
+            answer = [
+                (f"{name}/reply/rpc", '{"result": {"was_on": true}}'),
+                (f"stat/{name}/RESULT", '{"POWER": "OFF"}'),
+            ]
+            yield Message(*answer[i % 3])
         if i % 3 == 0:
             changes = {
                 "switch:0": {"apower": watts, "aenergy": {"total": 1000 * kwh}},
@@ -81,7 +88,7 @@ def readings(count, now_s, tick_s=TICK_S):
                 "power_kw": watts / 1000,
                 "energy_kwh": kwh,
             }
-            yield Message(f"vbflex/{name}/state", json.dumps(state))
+            yield Message(f"vbflex/{name}/state", json.dumps(state | {"command": False}))
 
 
 def publish_readings(folder, count, pipe):
@@ -117,8 +124,9 @@ def load(count=100_000, minutes=12):
                     getattr(status, name) - getattr(before, name, 0) for name in ("received", "sent")
                 )
                 print(
-                    f"minute {minute}: {taken:,} readings, {sent:,} commands, {time.process_time() - started_s:.1f} "
-                    f"processor-seconds, {psutil.Process().memory_info().rss / 1e9:.2f} GB",
+                    f"minute {minute}: {taken:,} readings and answers, {sent:,} commands, "
+                    f"{time.process_time() - started_s:.1f} processor-seconds, "
+                    f"{psutil.Process().memory_info().rss / 1e9:.2f} GB",
                     flush=True,
                 )
                 before = status

@@ -28,12 +28,15 @@ from vbflex.dispatch.dispatcher import run_dispatcher
 from vbflex.dispatch.emulator.network import TOPICS
 from vbflex.errors import VbflexError
 from vbflex.fleet.generate import generate_fleet
+from vbflex.fleet.writing import fleet_csv
 from vbflex.pipeline.book.review import Act
+from vbflex.pipeline.intake.imports import register_fleet
 from vbflex.pipeline.operations.dispatching import resume_fleet, stop_fleet
 from vbflex.pipeline.operations.timetable import deliver
 from vbflex.pipeline.workspace.clock import stopped_at
 from vbflex.pipeline.workspace.folder import SETTINGS_FILE
 from vbflex.store.tables import Delivery, MeterMinute, Snapshot
+from vbflex.tables import Upload
 from vbflex.times import MINUTE, PERIOD
 
 SECOND, UP_KW = timedelta(seconds=1), 70
@@ -296,3 +299,96 @@ def test_tanks_that_a_draw_has_taken_far_below_their_band_are_held_off_for_a_cal
         rig.run_until(START + 6 * MINUTE)
         assert (cut(rig) & cold).sum() > 0.7 * cold.sum() > 10
         assert appliances.power_kw.sum() < 0.1 * before_kw
+
+
+@pytest.fixture
+def relays(mosquitto, tmp_path):
+    """Sixty relays that may be held off for a whole call of 70% of their consumption."""
+    fleet = heat_pumps(60, hold_off_min=20.0, control="cut")
+    workspace = live_workspace(tmp_path, mosquitto.url, fleet, {"dispatch.lease_s": "600"})
+    with Rig(workspace, SWITCHED_ON, step_s=5, dialects=["shelly", "tasmota"]) as rig:
+        rig.bid = activate(workspace, sent_bid(workspace, natural_kw(rig), round(0.7 * natural_kw(rig))))
+        rig.start_dispatcher()
+        yield rig
+
+
+def restart(rig):
+    rig.dispatchers.clear()
+    return rig.start_dispatcher()
+
+
+def test_a_quick_restart_frees_no_relay_and_a_stop_then_frees_them_long_before_their_leases_end(relays):
+    relays.run_until(START + 6 * MINUTE)
+    held = [cut(relays).sum()]
+    restart(relays)
+    relays.run_until(START + 7 * MINUTE, lambda: held.append(cut(relays).sum()))
+    assert min(held) >= held[0] - 3 > 30
+    stop_fleet(relays.workspace, Act("an operator", stopped_at(relays.now)))
+    relays.run_until(relays.now + 90 * SECOND, lambda: held.append(cut(relays).sum()))
+    assert held[-1] < held[0] / 3
+    assert -np.diff(held).min() <= held[0] / 4
+
+
+def test_leases_that_a_dispatcher_has_forgotten_do_not_shrink_the_fleet(relays):
+    relays.run_until(START + MINUTE)
+    (relays.workspace.root / "cache" / "dispatcher.npz").unlink()
+    restart(relays)
+    relays.run_until(START + 5 * MINUTE)
+    newest = max(rows(relays.workspace, Snapshot), key=lambda snapshot: snapshot.measured_at)
+    assert (newest.measured_at > START, newest.available_devices, newest.silent_share > 0.3) == (
+        True,
+        60,
+        True,
+    )
+
+
+def test_an_idle_shelly_that_was_switched_off_unheard_is_not_switched_on_by_a_lease(relays):
+    relays.run_until(START - 3 * MINUTE)
+    power_kw = relays.fleet.appliances.power_kw
+    idle = [device for device in list(relays.fleet.devices.values())[::2] if not power_kw[device.i]]
+    for device in idle:
+        relays.fleet.appliances.block(device.i, True, relays.now_s)
+    relays.run_until(START + 2 * MINUTE)
+    assert len(idle) > 10
+    assert np.isinf(relays.fleet.appliances.lease_ends_s[[device.i for device in idle]]).all()
+
+
+def test_a_bad_probe_does_not_end_a_dwell_and_a_clock_that_is_set_back_forgets_no_override(relays):
+    relays.run_until(START + 30 * SECOND)
+    failing, overriding = [
+        device for device in list(relays.fleet.devices.values())[1::2] if not device.is_closed()
+    ][:2]
+    failing.temperature_c = lambda: 85.0
+    overriding.switch(True, relays.now_s, "button")
+    relays.run_until(START + 170 * SECOND)
+    assert not failing.is_closed()
+    [dispatcher], relays.now_s = relays.dispatchers, relays.now_s - 3600
+    dispatcher.tick()
+    assert dispatcher.steering.leases.exempt(relays.now_s + 7000)[overriding.i]
+
+
+def test_a_period_is_metered_on_the_devices_of_its_baseline_whatever_comes_and_goes(mosquitto, tmp_path):
+    whole = heat_pumps(90)
+    workspace = live_workspace(tmp_path, mosquitto.url, whole)
+    with Rig(workspace, SWITCHED_ON, step_s=10, dialects=["gateway"]) as rig:
+
+        def register(count):
+            file = Upload("fleet.csv", fleet_csv(replace(whole, devices=whole.devices[:count])))
+            register_fleet(workspace, file, rig.now)
+
+        def drawn():
+            return rig.fleet.appliances.energy_kwh(slice(60), rig.now_s).sum()
+
+        register(60)
+        rig.start_dispatcher()
+        rig.run_until(START)
+        before_kwh = drawn()
+        rig.run_until(START + 10 * MINUTE)
+        register(90)
+        rig.run_until(START + PERIOD)
+        real_kwh = drawn() - before_kwh
+        rig.run_until(START + 23 * MINUTE)
+        register(30)
+        rig.run_until(START + 32 * MINUTE)
+        assert metered_kwh(rig, START, START + PERIOD) == pytest.approx(real_kwh, rel=0.01)
+        assert rows(workspace, MeterMinute)[-1].coverage == pytest.approx(1 / 3, abs=0.05)

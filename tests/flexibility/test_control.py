@@ -109,6 +109,17 @@ def test_a_cut_device_is_never_started_and_its_relay_closes_when_its_hold_off_is
     assert step(controller, 6, [46, 45.2], "b", None) == {"a": True}
 
 
+def test_a_relay_is_closed_across_a_change_of_season_and_again_if_it_missed_that():
+    controller, midnight = (
+        vbflex.Controller(heaters(1, control="cut")),
+        73 * 1440 + 360,
+    )  # 1 October in Madrid
+    assert step(controller, midnight - 2, [47], "a", 0) == {"a": False}
+    assert [step(controller, midnight + k, [47], "", None) for k in (0, 1, 2)] == [{}, {"a": True}, {}]
+    assert [step(controller, midnight + k, [45], "", None) for k in (3, 4)] == [{"a": True}] * 2
+    assert step(controller, midnight + 5, [45], "a", None) == {}
+
+
 def test_a_wrong_ambient_never_keeps_a_device_off_past_its_band():
     pumps = Fleet.of(heaters(2).devices.assign(kind="heat_pump", mode="cool"))
     assert step(vbflex.Controller(pumps), 0, [25, 24], "b", 11.2, ambient_c=10.0) == {"a": True}
@@ -139,6 +150,7 @@ def test_it_learns_what_its_commands_fall_short_by():
         ({"target_kw": float("nan")}, "`target_kw` is nan"),
         ({"readings": {"device_id": ["a"]}}, "is a dict"),
         ({"readings": pd.DataFrame({"device_id": ["a"], "is_on": [1]})}, "lacks temperature_c and ambient_c"),
+        ({"readings": pd.DataFrame(columns=["is_on", "is_on"])}, "two columns named is_on"),
         ({"device_id": ["a", "a"]}, "'a' twice"),
         ({"device_id": ["x", "y"]}, "No device_id in `readings` is the fleet's"),
         ({"is_on": ["on", "off"]}, "is_on 'on'"),

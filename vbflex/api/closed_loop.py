@@ -10,22 +10,23 @@ import numpy as np
 import pandas as pd
 
 from vbflex.engine.assumptions import preset_named
-from vbflex.engine.devices import Floats, Indices, State
+from vbflex.engine.devices import Flags, Floats, Indices, State
 from vbflex.engine.layout import INDOORS
 from vbflex.engine.surroundings import Surroundings
 from vbflex.errors import InputError
 from vbflex.fleet.habits import surroundings_at
 from vbflex.fleet.kinds import COOLING_MONTHS, is_cooling_season
-from vbflex.fleet.model import model_fleet
+from vbflex.fleet.model import FleetModel, model_fleet
 from vbflex.fleet.snapshot import Fleet
 from vbflex.fleet.state import implausible
-from vbflex.flexibility.control import ControlLoop, Sensed
+from vbflex.flexibility.control import RUNNING_SHARE, ControlLoop, Decision, Sensed
 from vbflex.tables import parse_time
 from vbflex.tables.problems import shown
 from vbflex.times import MINUTE, local_text
 from vbflex.weather.climate import synthetic_madrid
 
 _REQUIRED = ("device_id", "temperature_c", "is_on", "ambient_c")
+_OPTIONAL = ("power_kw", "ghi_w_m2")
 _INDOOR_C, _AIR_RANGE_C = 22.0, 60.0
 _MOST_TIMES_RATED = 20
 _MAKING_UP_MIN = 3
@@ -56,6 +57,7 @@ class Controller:
         self._stepped_at: datetime | None = None
         self._cooling: bool | None = None
         self._surplus_kw_min = 0.0
+        self._held, self._opened = np.zeros((2, len(fleet)), bool)  # now, and at any time since it last ran
 
     def step(self, now: datetime | str, readings: pd.DataFrame, target_kw: float | None) -> pd.DataFrame:
         """The devices to switch, so that the fleet consumes `target_kw` until the next step, or as near as it can.
@@ -84,9 +86,11 @@ class Controller:
         ):
             raise InputError(f"`target_kw` is {target_kw!r}. Give the fleet's whole consumption, or None.")
         columns = self._columns(readings)
+        earlier = None
         if (cooling := is_cooling_season(at, COOLING_MONTHS)) != self._cooling:
-            self._model = model_fleet(self._fleet, self._assumptions, cooling, self._sites)
-            self._loop, self._cooling, self._held = None, cooling, np.zeros(len(self._model.rows), bool)
+            earlier = self._loop and (self._loop, self._model.rows)
+            self._model: FleetModel = model_fleet(self._fleet, self._assumptions, cooling, self._sites)
+            self._loop, self._cooling = None, cooling
         devices, rows = self._model.devices, self._model.rows
         temperature_c, is_on, power_kw, ambient_c, ghi_w_m2 = columns[:, rows]
         temperature_c[implausible(devices, temperature_c)] = np.nan
@@ -94,7 +98,11 @@ class Controller:
         if self._loop is None:
             first = self._first_state(at, temperature_c, is_on)
             self._loop = ControlLoop(replace(devices, state=first), around, self._assumptions, at.timestamp())
-        sensed = Sensed(temperature_c, is_on, power_kw, blocked=self._held & (is_on != 1))
+            if earlier:
+                self._loop.take_over(earlier[0], pd.Index(earlier[1]).get_indexer(pd.Index(rows)))
+        running = np.where(np.isnan(power_kw), is_on == 1, power_kw > RUNNING_SHARE * devices.rated_power_kw)
+        self._opened[rows] &= ~running
+        sensed = Sensed(temperature_c, is_on, power_kw, blocked=self._held[rows] & ~running)
         self._loop.sense(at.timestamp(), sensed, around, managed=target_kw is not None)
         minutes = min((at - (self._stepped_at or at)) / MINUTE, _MAKING_UP_MIN)
         self._surplus_kw_min += minutes * (self._loop.unexpected_kw - self._surplus_kw_min / _MAKING_UP_MIN)
@@ -103,13 +111,20 @@ class Controller:
         decision = self._loop.decide(
             None if target_kw is None else min(float(target_kw), 1e12) - making_up_kw
         )
+        self._stepped_at = at
+        return self._commands(self._loop, decision, running, managed=target_kw is not None)
 
-        starts = decision.switched & ~devices.cut & (target_kw is not None)
-        held = np.where(decision.reachable, decision.held_off, self._held & (is_on != 1))
-        ended = self._held & ~held & (devices.cut | decision.is_on)
-        chosen = decision.reachable & (starts | ended | (held & (~self._held | decision.switched)))
-        self._held, self._stepped_at = held, at
-        commands = pd.DataFrame({"device_id": self._ids[rows], "is_on": decision.is_on | ended}, index=rows)
+    def _commands(self, loop: ControlLoop, decision: Decision, running: Flags, managed: bool) -> pd.DataFrame:
+        devices, rows = self._model.devices, self._model.rows
+        was_held = self._held[rows]
+        held = np.where(decision.reachable, decision.held_off, was_held & ~running)
+        # A relay that has not run since we opened it, although its band calls for that, may have missed its closing.
+        stuck = self._opened[rows] & ~held & (loop.fleet.need_c >= devices.half_band_c)
+        closes = (was_held & ~held & (devices.cut | decision.is_on)) | stuck
+        opens = held & (~was_held | decision.switched)
+        chosen = decision.reachable & (opens | closes | (decision.switched & ~devices.cut & managed))
+        self._held[rows], self._opened[rows] = held, self._opened[rows] | (held & devices.cut)
+        commands = pd.DataFrame({"device_id": self._ids[rows], "is_on": decision.is_on | closes}, index=rows)
         return commands[chosen].sort_index().reset_index(drop=True)
 
     def _columns(self, readings: pd.DataFrame) -> Floats:
@@ -118,6 +133,10 @@ class Controller:
             raise InputError(f"`readings` is a {type(readings).__name__}. Pass a pandas DataFrame.")
         if missing := [name for name in _REQUIRED if name not in readings and len(readings)]:
             raise InputError(f"`readings` lacks {' and '.join(missing)}. It needs {', '.join(_REQUIRED)}.")
+        if len(
+            twice := readings.columns[readings.columns.duplicated()].intersection([*_REQUIRED, *_OPTIONAL])
+        ):
+            raise InputError(f"`readings` has two columns named {twice[0]}.")
         ids = readings["device_id"].astype("str") if len(readings) else pd.Series(dtype="str")
         if (repeated := ids.duplicated()).any():
             raise InputError(

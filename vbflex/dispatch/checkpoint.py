@@ -32,23 +32,29 @@ def checkpoint_of(steering: Steering) -> Checkpoint:
 
 
 def restore(steering: Steering, kept: Checkpoint, now_s: float) -> bool:
-    """For the devices that it knows. False, with nothing changed, if it is of another version or from the future."""
+    """For the devices that it knows. False if it is of another version, or if the clock has been set back since.
+
+    Then only the households' overrides are kept, for the time that they had left.
+    """
     arrays = dict(_arrays(steering))
     if kept.keys() != {*arrays, "facts"} or any(
         kept[name].shape[1:] != arrays[name].shape[1:] for name in arrays
     ):
         return False
     facts: dict[str, Any] = json.loads(kept["facts"].tobytes())
-    if facts["stepped_s"] > now_s + SET_BACK_S:
-        return False
     places = pd.Index(facts["ids"]).get_indexer(pd.Index(steering.ids))
-    usable = steering.meter.counted.copy()
+    if (ahead_s := facts["stepped_s"] - now_s) > SET_BACK_S:
+        steering.leases.switched_off[places >= 0] = kept["leases.switched_off"][places[places >= 0]]
+        steering.leases.override_until_s[places >= 0] = (
+            kept["leases.override_until_s"][places[places >= 0]] - ahead_s
+        )
+        return False
+    steering.meter.shares[:] = 0
     for name, array in arrays.items():
         if name in _NOT_BY_DEVICE:
             array[:] = kept[name]
         else:
             array[places >= 0] = kept[name][places[places >= 0]]
-    steering.meter.counted &= usable & (places >= 0)
     for name in _BY_MINUTE:
         setattr(steering, name, {int(minute): value for minute, value in facts[name].items()})
     vars(steering.link).update(facts["link"])

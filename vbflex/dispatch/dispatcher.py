@@ -10,7 +10,7 @@ from vbflex.dispatch.broker import Broker
 from vbflex.dispatch.checkpoint import SET_BACK_S, checkpoint_of, load_checkpoint, restore, save_checkpoint
 from vbflex.dispatch.claim import CLAIM_TOPIC, Claim
 from vbflex.dispatch.dialects import SUBSCRIPTIONS
-from vbflex.dispatch.orders import Orders, read_orders
+from vbflex.dispatch.orders import Orders, baseline_fleet, read_orders
 from vbflex.dispatch.recorder import Recorder
 from vbflex.dispatch.reporting import Reporter
 from vbflex.dispatch.sightings import closed_minutes, outdoor_c, sighting
@@ -54,6 +54,8 @@ class Dispatcher:
         self._stepped_for: tuple[object, ...] = ()
         self._ready_s = -math.inf
         self._snapshot_for: tuple[object, ...] = ()
+        self._counted_for: tuple[object, ...] = ()
+        self._share = 1.0  # of the devices that the baseline is of, those that are still registered
         self._reporter = Reporter(broker, self.recorder)
 
     def tick(self) -> None:
@@ -70,6 +72,8 @@ class Dispatcher:
         duty: Duty = "command" if mode == "commanding" else "watch"
         if mode == "stopped" and self._claim.holds(now_s):
             duty = "release"
+        if mode == "standby":
+            steering.strange_until_s = now_s + _FIRST_LISTEN_S + steering.leases.lease_s
         minute = int(at_s // 60)
         called_kw = orders.called_kw(minute)
         turn = at_s // _IN_A_CALL_S if duty == "command" and called_kw is not None else None
@@ -81,14 +85,11 @@ class Dispatcher:
             self._stepped_for, snapshot_for = occasion, (minute // PERIOD_MIN, orders.stopped)
             if due := records and snapshot_for != self._snapshot_for and steering.readings.heard(now_s).any():
                 self._snapshot_for = snapshot_for
-                steering.choose_counted(now_s)
             steering.sense(now_s, at_s, orders, duty)
             seen = sighting(steering, now_s, orders.stopped) if due else None
             steering.decide(orders, duty)
         if duty != "watch":
-            self._reporter.sent += sum(
-                map(self._broker.publish, steering.messages(now_s, at_s, polls=new_minute))
-            )
+            self._reporter.sent += sum(map(self._broker.publish, steering.messages(now_s, at_s, polls=steps)))
 
         workspace, now = self._workspace, datetime.fromtimestamp(now_s, UTC)
         if new_minute:
@@ -120,7 +121,10 @@ class Dispatcher:
             if steering and basis == self._built_for:
                 steering.leases.lease_s = settings.dispatch.lease_s
                 steering.leases.override_s = 60 * settings.dispatch.override_min
-                return steering, orders, now_s, at_s
+                if self._counted_for != (orders.first, orders.baseline_kw):
+                    self._share = steering.count(orders.first, baseline_fleet(self._workspace, orders))
+                    self._counted_for = orders.first, orders.baseline_kw
+                return steering, orders.for_share(self._share), now_s, at_s
             self._build(at)
             self._built_for = basis
 
@@ -135,8 +139,9 @@ class Dispatcher:
         )
         if not (restore(steering, kept, at.timestamp()) and steering.readings.heard(at.timestamp()).any()):
             self._ready_s = self._clock_s() + _FIRST_LISTEN_S
+            steering.strange_until_s = self._ready_s + self._workspace.settings.dispatch.lease_s
         steering.readings.miss_reports()
-        self.steering, self._stepped_for, self._snapshot_for = steering, (), ()
+        self.steering, self._stepped_for, self._snapshot_for, self._counted_for = steering, (), (), ()
 
     def _listen(self, steering: Steering | None, now_s: float) -> None:
         for arrival in self._broker.arrivals():

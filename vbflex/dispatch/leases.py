@@ -40,12 +40,12 @@ class Leases:
 
     def hear(self, i: int, report: Report, at_s: float, relay: bool) -> None:
         ours = self.sent[i] != FREE and at_s < self.until_s[i] + _SLACK_S
-        after_ours = at_s > self.sent_s[i] - _SLACK_S
-        if report.answers and after_ours and self.unanswered[i] and report.closed in (None, self._closes(i)):
-            self._link.answered += 1
+        if report.answers and self.unanswered[i] and report.closed in (None, self._closes(i)):
+            self._link.note_answer()
             self.unanswered[i] = self.deaf_until_s[i] = 0
-            self.sure_s[i] = 0 if self.releasing[i] else self.sent_s[i] + self.length_s[i]
-            self.until_s[i] = at_s if self.releasing[i] else self.until_s[i]
+            if at_s > self.sent_s[i] - _SLACK_S:  # or else it answers the command before
+                self.sure_s[i] = 0 if self.releasing[i] else self.sent_s[i] + self.length_s[i]
+                self.until_s[i] = at_s if self.releasing[i] else self.until_s[i]
         if report.closed is None:
             return
         early = relay and report.closed and self.is_open[i] and ours and at_s < self.sure_s[i] - _SLACK_S
@@ -60,13 +60,18 @@ class Leases:
             self.override_until_s[i], self.wanted[i], self.sure_s[i] = at_s + self.override_s, FREE, 0
             self.due_s[i] = at_s if ours and not self.releasing[i] else self.due_s[i]
 
-    def want(self, wanted: np.ndarray, spare_s: Floats, rest_s: Floats, now_s: float) -> None:
-        """Renew these leases, and end the others. A lease ends by itself where the device's band would end it, and not
-        within its dwell. The lengths differ, so that a fleet that loses us does not come back all at once."""
+    def want(
+        self, wanted: np.ndarray, spare_s: Floats, rest_s: Floats, now_s: float, lapse: Flags | bool = False
+    ) -> None:
+        """Renew these leases, and end the others, except those that are to `lapse`.
+
+        A lease ends by itself where the device's band would end it, and not within its dwell.
+        The lengths differ, so that a fleet that loses us does not come back all at once."""
         longest_s = np.minimum(self.lease_s * (1 - self._turn / 5), spare_s)
         running = self.running(now_s)
         news = wanted != np.where(running & ~self.releasing, self.sent, FREE)
         due = news | (running & (now_s - self.sent_s > _REPEAT_S))
+        due &= ~np.asarray(lapse) | (self.override_until_s > now_s)
         self.wanted[:], self.due_s[:], leased = wanted, np.where(due, now_s, np.inf), due & (wanted != FREE)
         self.length_s[leased] = np.maximum(longest_s, rest_s).clip(_SHORTEST_S, self.lease_s)[leased]
 
@@ -78,8 +83,8 @@ class Leases:
         ]
         self.wanted[:] = FREE
 
-    def forget_wishes(self) -> None:
-        self.wanted[:], self.due_s[:] = FREE, np.inf
+    def send_nothing(self) -> None:
+        self.due_s[:] = np.inf
 
     def due(self, now_s: float) -> Iterator[tuple[int, int, int]]:
         """What to send now: the device, the state to hold or FREE, and the seconds."""
@@ -87,14 +92,16 @@ class Leases:
         self.due_s[due] = np.inf
         due = due[(self.wanted[due] != FREE) | self.running(now_s)[due]] if len(due) else due
         wanted, leased = self.wanted[due], due[self.wanted[due] != FREE]
+        # One that overtakes an unanswered command shares its answer.
+        asked = due[(self.unanswered[due] == 0) | (now_s - self.sent_s[due] > _REPEAT_S)]
         self.sent[leased], self.sent_s[due], self.releasing[due] = self.wanted[leased], now_s, wanted == FREE
         self.until_s[leased] = np.maximum(self.until_s[leased], now_s + self.length_s[leased])
         # A shorter lease replaces a longer one.
         self.sure_s[due] = np.minimum(self.sure_s[due], now_s + self.length_s[due]) * (wanted != FREE)
-        deaf = due[self.unanswered[due] >= _DEAF_AFTER]
+        deaf = asked[self.unanswered[asked] >= _DEAF_AFTER]
         self.deaf_until_s[deaf], self.unanswered[deaf] = now_s + _DEAF_FOR_S, 0
-        self.unanswered[due] += 1
-        self._link.commands += len(due)
+        self.unanswered[asked] += 1
+        self._link.note_commands(len(asked))
         return zip(due.tolist(), wanted.tolist(), self.length_s[due].tolist(), strict=True)
 
     def running(self, now_s: float) -> Flags:

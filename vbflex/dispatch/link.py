@@ -20,6 +20,10 @@ class Link:
     timed: float = 0.0
     commands: float = 0.0
     answered: float = 0.0
+    # Not counted yet, since an answer comes most of a minute after its command.
+    new_commands: float = 0.0
+    awaited: float = 0.0
+    new_answers: float = 0.0
 
     def note_regular(self, gap_s: float) -> None:
         """A device reports each minute, so a longer gap shows how many reports were lost."""
@@ -29,9 +33,17 @@ class Link:
     def note_delay(self, delay_s: float) -> None:
         self.late_s, self.timed = self.late_s + delay_s, self.timed + 1
 
+    def note_commands(self, count: int) -> None:
+        self.new_commands += count
+
+    def note_answer(self) -> None:
+        self.new_answers += 1
+
     def let_a_minute_pass(self) -> None:
-        for name, value in vars(self).items():
-            setattr(self, name, value * _KEPT_A_MINUTE)
+        self.commands, self.answered = self.commands + self.awaited, self.answered + self.new_answers
+        self.awaited, self.new_commands, self.new_answers = self.new_commands, 0.0, 0.0
+        for name in ("readings", "missed", "late_s", "timed", "commands", "answered"):
+            setattr(self, name, getattr(self, name) * _KEPT_A_MINUTE)
 
     @property
     def loss(self) -> float:

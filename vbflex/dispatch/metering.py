@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vbflex.engine.devices import Flags, Floats
+from vbflex.times import PERIOD_MIN
 
 LAG_MIN = 6  # a minute stays open for so long, for the readings that bridge a gap
 BRIDGED_S = 60 * LAG_MIN
@@ -32,11 +33,13 @@ class Meter:
 
     def __init__(self, rated_kw: Floats, now_s: float) -> None:
         count = len(rated_kw)
-        self._rated_kw, self.counted = rated_kw, np.ones(count, bool)
+        self._rated_kw = rated_kw
+        self.shares = np.full(
+            (count, 2), 1 / count
+        )  # of the power that a period counts, by [device, period % 2]
         self.first = int(now_s // 60) + 2  # the oldest open minute; every device has been read before it
-        self.read_s, self.power_kw, self.temperature_c, self.counter_s, self.counter_kwh = np.full(
-            (5, count), np.nan
-        )
+        self.read_s, self.power_kw, self.temperature_c = np.full((3, count), np.nan)
+        self.counter_s, self.counter_kwh = np.full((2, count), np.nan)
         self.since_counter = np.zeros(count)
         # By [device, minute % _OPEN].
         self.energy, self.covered_s, self.expected = np.zeros((3, count, _OPEN), np.float32)
@@ -44,6 +47,12 @@ class Meter:
         # By minute % _OPEN, for the counted devices.
         self.correction, self.expected_s = np.zeros((2, _OPEN))
         self._spans: list[tuple[float, ...]] = []
+
+    def shares_in(self, minute: int) -> Floats:
+        return self.shares[:, minute // PERIOD_MIN % 2]
+
+    def counted_in(self, minute: int) -> Flags:
+        return np.asarray(self.shares_in(minute) > 0)
 
     def take(
         self, i: int, at_s: float, power_kw: float, counter_kwh: float, temperature_c: float, held: bool
@@ -98,26 +107,27 @@ class Meter:
             self.energy[:, slot] * (seconds / self.covered_s[:, slot].clip(min=seconds))
             + unread * self.expected[:, slot]
         )
-        return float(own[self.counted].sum(dtype=np.float64) + self.correction[slot]), float(seconds / 60)
+        return float(own[self.counted_in(minute)].sum(dtype=np.float64) + self.correction[slot]), float(
+            seconds / 60
+        )
 
     def by_device(self, minute: int) -> tuple[np.ndarray, np.ndarray]:
         """The temperature as an open minute began, and the mean power where all of it has been read."""
         slot = minute % _OPEN
-        return self.first_c[:, slot].copy(), np.where(
-            self.covered_s[:, slot] > 59.5, self.energy[:, slot], np.nan
-        )
+        whole = self.covered_s[:, slot] > 59.5
+        return self.first_c[:, slot].copy(), np.where(whole, self.energy[:, slot], np.nan)
 
     def close(self, now_s: float) -> Iterator[ClosedMinute]:
         """The minutes whose time is up."""
         self.gather()
         due = int(now_s // 60) - LAG_MIN
         for minute in range(self.first, min(due, self.first + _OPEN)):
-            slot, weight = minute % _OPEN, self._rated_kw * self.counted
-            energy, covered = self.energy[:, slot], self.covered_s[:, slot] / 60
+            slot = minute % _OPEN
+            energy = self.energy[self.counted_in(minute), slot].sum(dtype=np.float64) + self.correction[slot]
             yield ClosedMinute(
                 minute,
-                round(max(float(energy[self.counted].sum(dtype=np.float64) + self.correction[slot]), 0.0), 3),
-                round(min(float(weight @ covered / max(weight.sum(), 1e-9)), 1.0), 4),
+                round(max(float(energy), 0.0), 3),
+                round(min(float(self.shares_in(minute) @ self.covered_s[:, slot]) / 60, 1.0), 4),
                 self.estimate(minute),
                 *self.by_device(minute),
             )
@@ -147,9 +157,8 @@ class Meter:
                 ((last_kw * before_s + power_kw * after_s) / 60).astype(np.float32),
             )
             np.add.at(self.covered_s[:, slot], device, (before_s + after_s).astype(np.float32))
-            self.correction[slot] += (unseen * counted_s / (at_s - since_s).clip(min=1e-9))[
-                self.counted[device]
-            ].sum()
+            spread = unseen * counted_s / (at_s - since_s).clip(min=1e-9)
+            self.correction[slot] += spread[self.counted_in(minute)[device]].sum()
             across: Flags = (last_s <= opens) & (opens < at_s)
             share = (opens - last_s[across]) / (at_s - last_s)[across]
             self.first_c[device[across], slot] = last_c[across] + share * (now_c - last_c)[across]

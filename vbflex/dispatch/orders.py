@@ -1,17 +1,18 @@
 """What the workspace asks of the fleet in the minutes around now."""
 
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import NamedTuple
 
 import numpy as np
 
 from vbflex.engine.devices import Floats
 from vbflex.engine.holding import Hold
+from vbflex.fleet.snapshot import Fleet
 from vbflex.flexibility.obligations import called_kw
-from vbflex.pipeline.book.commitments import call_of, period_baseline_kw
+from vbflex.pipeline.book.commitments import baseline_snapshot, call_of, period_baseline_kw
 from vbflex.pipeline.operations.dispatching import current_stop
 from vbflex.pipeline.workspace.folder import Workspace
-from vbflex.store.arrays import latest_registration
+from vbflex.store.arrays import latest_registration, load_fleet
 from vbflex.store.bids import activations_between
 from vbflex.store.programme import programme_kw
 from vbflex.times import PERIOD, PERIOD_MIN, floor_time
@@ -29,6 +30,10 @@ class Orders(NamedTuple):
     hold: Hold | None  # where the baseline is a programme
     stopped: bool
     registration: int | None
+
+    def for_share(self, share: float) -> "Orders":
+        """For this share of the devices that the baseline is of. The others are no longer registered."""
+        return self._replace(baseline_kw=self.baseline_kw and round(self.baseline_kw * share, 3))
 
     def called_kw(self, minute: int) -> float | None:
         """The whole consumption that is called for."""
@@ -74,3 +79,10 @@ def read_orders(workspace: Workspace, at: datetime) -> Orders:
             current_stop(session) is not None,
             registration.id if registration else None,
         )
+
+
+def baseline_fleet(workspace: Workspace, orders: Orders) -> Fleet | None:
+    """Its available devices are those that the orders are for."""
+    with workspace.database.reading() as session:
+        snapshot = baseline_snapshot(session, datetime.fromtimestamp(60 * orders.first, UTC))
+        return load_fleet(session, snapshot) if snapshot else None

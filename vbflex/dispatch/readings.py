@@ -42,7 +42,7 @@ class Readings:
         self.stamp_s, self.state_s, self.changed_s, self.regular_s, self.whole_s = np.zeros((5, count))
         self.polled_s, self.zone_s = np.zeros((2, count))
         self.temperature_c, self.power_kw, self.is_on, self.ambient_c = np.full((4, count), nan)
-        self.offline, self.runs = np.zeros((2, count), bool)
+        self.offline, self.runs, self.asked = np.zeros((3, count), bool)
 
     def take(self, arrival: Arrival, dropped: Counter[str]) -> None:
         if fault := self._take(arrival):
@@ -54,18 +54,31 @@ class Readings:
     def behind_relays(self) -> Flags:
         return np.asarray(np.array([dialect.relay for dialect in DIALECTS] + [False])[self.dialect])
 
+    def unsure(self) -> Flags:
+        """The devices that report only changes, and of which one may have been missed."""
+        return np.asarray(self._polled() & (self.whole_s == 0))
+
+    def ask_again(self, some: Flags, since_s: float) -> Flags:
+        """Of these, those that report only changes and have not said everything since. They will be asked to."""
+        self.asked |= (stale := some & self._polled() & (self.whole_s < since_s))
+        return np.asarray(stale)
+
     def to_poll(self, now_s: float) -> Indices:
         """A device that reports only changes is asked for everything now and then, since a change may be lost."""
-        polls = np.array([dialect.poll is not None for dialect in DIALECTS] + [False])[self.dialect]
-        every_s = _POLL_EVERY_S * (0.5 + np.arange(len(polls)) % 16 / 16)
-        due = polls & ~self.offline & (now_s - self.whole_s > every_s)
+        every_s = _POLL_EVERY_S * (0.5 + np.arange(len(self.asked)) % 16 / 16)
+        due = self._polled() & ~self.offline & (self.asked | (now_s - self.whole_s > every_s))
         due &= now_s - self.polled_s > np.where(self.heard(now_s), 50, every_s)
-        self.polled_s[due] = now_s
+        self.polled_s[due], self.asked[:] = now_s, False
         return np.flatnonzero(due)
 
     def miss_reports(self) -> None:
-        """We have not been listening, so the next gaps are no loss."""
-        self.regular_s[:] = 0
+        """We have not been listening. So the next gaps are no loss, and a change may have gone unheard."""
+        self.regular_s[:] = self.whole_s[:] = self.polled_s[:] = 0
+
+    def _polled(self) -> Flags:
+        return np.asarray(
+            np.array([dialect.poll is not None for dialect in DIALECTS] + [False])[self.dialect]
+        )
 
     def _take(self, arrival: Arrival) -> str | None:
         """Returns the fault, if there is one."""
@@ -141,3 +154,5 @@ class Readings:
         runs = self.is_on[i] == 1 if isnan(power_kw) else power_kw > RUNNING_SHARE * rated_kw
         if runs != self.runs[i]:
             self.runs[i], self.changed_s[i] = runs, at_s
+        elif runs and at_s - self.changed_s[i] > 30:  # whatever we have missed, its relay is closed
+            self._leases.switched_off[i] = False

@@ -52,11 +52,15 @@ def sighting(steering: Steering, now_s: float, stopped: bool) -> Sighting:
         )
         for minute in range(meter.first, int((now_s - _MOSTLY_READ_S) // 60) + 1)
     ]
-    silent_share, notes = 1.0 if stopped else steering.silent_share(), []
+    available, responding, notes = steering.available(now_s), steering.responding(now_s), []
+    weight = steering.model.devices.rated_power_kw * available
+    silent_share = (
+        1.0 if stopped else round(1 - link.reach * float(weight @ responding / (weight.sum() or 1)), 4)
+    )
     if stopped:
         notes.append("The fleet is stopped, so no device is counted on to respond.")
     elif silent_share >= 0.001:
-        beyond = int((meter.counted & ~steering.loop.reachable).sum())
+        beyond = int((available & ~responding).sum())
         notes.append(
             f"{silent_share:.1%} of the fleet is not counted on to respond: {link.loss:.1%} of the messages are lost, "
             f"the others take {link.delay_s:.0f} s, and {beyond:,} of its devices are silent or overridden."
@@ -66,7 +70,7 @@ def sighting(steering: Steering, now_s: float, stopped: bool) -> Sighting:
         steering.model,
         steering.ids,
         steering.state(now_s),
-        meter.counted.copy(),
+        available,
         steering.loop.devices.cut,
         np.where(heard, steering.readings.ambient_c, np.nan),
         silent_share,

@@ -14,6 +14,7 @@ from vbflex.fleet.estimation import RECENT_MIN, estimate
 from vbflex.fleet.log import Log
 from vbflex.fleet.model import WATCHED, FleetModel
 from vbflex.fleet.snapshot import UNSEEN, Fleet
+from vbflex.fleet.state import implausible
 from vbflex.flexibility.control import RUNNING_SHARE
 from vbflex.pipeline.intake.history import weather_until
 from vbflex.pipeline.workspace.folder import Workspace
@@ -98,7 +99,9 @@ def _estimates(session: Session, workspace: Workspace, seen: Sighting) -> dict[s
     found: dict[str, Floats] = {}
     for start in range(0, len(devices), _AT_A_TIME):
         some = np.arange(start, min(start + _AT_A_TIME, len(devices)))
-        log = _log(times_s[0] / 60, temperature_c[:, some], duty[:, some], devices.rated_power_kw[some])
+        read_c = temperature_c[:, some].astype(np.float64)
+        read_c[implausible(devices.take(some), read_c)] = np.nan
+        log = _log(times_s[0] / 60, read_c, duty[:, some], devices.rated_power_kw[some])
         for name, values in estimate(
             devices.take(some), log, outdoor_c, sun_w_m2, np.array([RECENT_MIN])
         ).items():

@@ -33,6 +33,7 @@ _GONE_AFTER_S = 3600  # a device that has been silent for so long is no longer p
 _SETTLING_S = 3  # after which a reading shows a command's effect
 _AFTERMATH_S = 3600
 _NEAR_EDGE_C = 0.3
+_CHECKED_S = 120  # within which an idle relay must have said that it is closed
 
 
 class Steering:
@@ -51,7 +52,8 @@ class Steering:
         self.link, self.meter = Link(), Meter(devices.rated_power_kw, now_s)
         self.leases = Leases(len(devices), self.link)
         self.readings = Readings(self.ids, devices.rated_power_kw, self.meter, self.leases, self.link)
-        self.meter.counted = self._usable.copy()
+        self.meter.shares[:] = registered.shares_of(self.ids)[:, None]
+        self.strange_until_s = 0.0  # until when an open relay may be under another dispatcher's lease
         self.loop = ControlLoop(devices, self._surroundings(now_s), assumed, now_s)
         self.expected_kw, self.stepped_s = np.zeros(len(devices)), now_s
         self.levels_kw: dict[int, float] = {}  # by minute, what the fleet was to consume
@@ -60,12 +62,26 @@ class Steering:
         self.excursions_c: dict[int, float] = {}
         self.room, self.target_kw = Room(0.0, 0.0, 0.0), float("nan")
 
-    def choose_counted(self, now_s: float) -> None:
-        """The devices that the next snapshot will offer. The programme and the meter are of those."""
-        present = (now_s - self.readings.state_s <= _GONE_AFTER_S) & ~self.leases.switched_off
-        if (self._usable & present).any():
-            self.meter.gather()
-            self.meter.counted = self._usable & present
+    @property
+    def counted(self) -> Flags:
+        """The devices that the present period's baseline is of."""
+        return self.meter.counted_in(int(self.stepped_s // 60))
+
+    def count(self, minute: int, fleet: Fleet | None) -> float:
+        """Let that minute's period count a fleet's available devices. Returns how much of them is registered."""
+        self.meter.gather()
+        shares = self.meter.shares_in(minute)
+        shares[:] = (fleet or self.registered).shares_of(self.ids)
+        return round(float(shares.sum()), 6)
+
+    def available(self, now_s: float) -> Flags:
+        """The devices that a snapshot offers."""
+        switched_off = self.leases.switched_off & (now_s > self.strange_until_s)
+        return np.asarray(self._usable & (now_s - self.readings.state_s <= _GONE_AFTER_S) & ~switched_off)
+
+    def responding(self, now_s: float) -> Flags:
+        """After `sense`."""
+        return np.asarray(self.readings.heard(now_s) & self.loop.read & ~self.leases.exempt(self.stepped_s))
 
     def sense(self, now_s: float, at_s: float, orders: Orders, duty: Duty) -> None:
         """`now_s` is the time here, and `at_s` when a command that is sent now will act."""
@@ -84,9 +100,9 @@ class Steering:
             power_kw,
             age_s=at_s - readings.state_s + _SETTLING_S,
             changed_s=readings.changed_s,
-            exempt=leases.exempt(at_s),
+            exempt=leases.exempt(at_s) | ~self._usable | (readings.unsure() & ~leases.blocked(at_s)),
             blocked=leases.blocked(at_s),
-            counted=self.meter.counted,
+            counted=self.counted,
         )
         managed = duty == "command" and (orders.hold is not None or orders.called_kw(minute) is not None)
         was_on = loop.memory.is_on
@@ -98,19 +114,22 @@ class Steering:
         minute = int(at_s // 60)
         self.levels_kw.pop(minute, None)
         target_kw = self._aim_kw(minute, orders) if duty == "command" else None
-        decision = loop.decide(target_kw)
+        decision = loop.decide(target_kw, obeyed=duty == "command")
         self.target_kw = self.levels_kw.get(minute, np.nan)
         self.expected_kw, rest_s = decision.power_kw, loop.rest_s(at_s)
         if duty == "command":
-            ready = self._ready(decision) & (orders.request_kw[minute - orders.first] < 0)
+            up = orders.request_kw[minute - orders.first] < 0
+            ready = self._ready(decision) if up else np.zeros(len(rest_s), bool)
             loop.count_as_switched(ready & ~leases.blocked(at_s))  # one of them may just have started
             wanted = self._wanted(decision, ready, rest_s := loop.rest_s(at_s), managed=target_kw is not None)
-            leases.want(wanted, 60 * decision.spare_min, rest_s, at_s)
+            leases.want(
+                wanted, 60 * decision.spare_min, rest_s, at_s, lapse=~decision.reachable & (rest_s > 0)
+            )
             self._note(minute, decision.switched & decision.reachable, np.full(len(wanted), np.nan))
         elif duty == "release":
             leases.release_gradually(rest_s, at_s)
         else:
-            leases.forget_wishes()
+            leases.send_nothing()
         for by_minute in (self.levels_kw, self.closed, self.switches, self.excursions_c):
             for old in [old for old in by_minute if old < minute - PERIOD_MIN]:
                 del by_minute[old]
@@ -138,12 +157,7 @@ class Steering:
 
     def consumption_kw(self, now_s: float) -> float:
         """Of the counted devices that are heard, as last read."""
-        return float(np.nansum(self.readings.power_kw[self.meter.counted & self.readings.heard(now_s)]))
-
-    def silent_share(self) -> float:
-        """After `sense`: of the counted devices' power, the share that cannot be relied on to respond."""
-        weight = self.model.devices.rated_power_kw * self.meter.counted
-        return round(1 - self.link.reach * float(weight @ self.loop.reachable / max(weight.sum(), 1e-9)), 4)
+        return float(np.nansum(self.readings.power_kw[self.counted & self.readings.heard(now_s)]))
 
     def recently_commanded(self, minute: int) -> Flags:
         return np.asarray((self.leases.sent != FREE) & (self.leases.until_s > 60 * minute - _AFTERMATH_S))
@@ -178,9 +192,11 @@ class Steering:
         devices = self.loop.devices
         compressor = devices.cools | (devices.ambient != INDOORS)
         near_edge = self.loop.fleet.need_c > (devices.half_band_c - _NEAR_EDGE_C).clip(min=0)
-        risky = compressor & near_edge & ~self.leases.blocked(self.stepped_s)
         spare = (devices.hold_off_min >= 1) & (decision.spare_min >= 1)
-        return np.asarray(decision.reachable & ~decision.is_on & spare & ~risky)
+        idle, blocked = decision.reachable & ~decision.is_on & spare, self.leases.blocked(self.stepped_s)
+        # Its household may have switched it off unheard, and the lease's end would switch it on.
+        unchecked = self.readings.ask_again(idle & ~blocked, self.stepped_s - _CHECKED_S)
+        return np.asarray(idle & (blocked | ~(unchecked | (compressor & near_edge))))
 
     def _wanted(self, decision: Decision, ready: Flags, rest_s: Floats, managed: bool) -> np.ndarray:
         """A relay is open while its device is held off. Another device is under a lease through the dwell that follows
@@ -191,7 +207,7 @@ class Steering:
         return np.where(leased, state, FREE).astype(np.int8)
 
     def _note(self, minute: int, switched: Flags, temperature_c: Floats) -> None:
-        devices, counted = self.loop.devices, self.meter.counted
+        devices, counted = self.loop.devices, self.counted
         need_c = devices.sign * (temperature_c - devices.setpoint_c)
         beyond_c = np.where(self.loop.memory.is_on, np.abs(need_c), need_c) - devices.half_band_c
         self.switches[minute] = self.switches.get(minute, 0) + int((switched & counted).sum())

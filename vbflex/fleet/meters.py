@@ -1,11 +1,11 @@
 """Reading a file of meter readings into the fleet's consumption by minute."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
 import numpy as np
-import pandas as pd
 
 from vbflex.engine.devices import Floats, Indices
 from vbflex.fleet.columns import DEVICE_ID
@@ -13,7 +13,7 @@ from vbflex.fleet.snapshot import Fleet
 from vbflex.tables import Column, Source, Table, read_table
 from vbflex.tables.columns import TIME_ALIASES
 from vbflex.tables.problems import counted, listed, refusal, shown
-from vbflex.times import MINUTE, local_text
+from vbflex.times import MINUTE, PERIOD, PERIOD_MIN, floor_time, local_text
 
 METERED_COLUMNS = (
     Column("consumption_kw", "number", "kw", ("power", "active_power", "potencia")),
@@ -42,8 +42,13 @@ class MeterReadings:
     warnings: tuple[str, ...]
 
 
-def read_meters(source: Source, fleet: Fleet, *, zone: ZoneInfo, now: datetime) -> MeterReadings:
-    """Each row is for the interval that starts at its time: the whole fleet's, or with `device_id` one device's."""
+def read_meters(
+    source: Source, fleet_of: Callable[[datetime], Fleet], *, zone: ZoneInfo, now: datetime
+) -> MeterReadings:
+    """Each row is for the interval that starts at its time: the whole fleet's, or with `device_id` one device's.
+
+    `fleet_of` gives, for the start of a period, the fleet whose available devices count in it.
+    """
     table = read_table(source, _COLUMNS, zone=zone, series_by=("device_id",), check=_check)
     minute = (table.numbers("time") // 60).astype(np.int64)
     step_min = _step_min(table, minute)
@@ -61,7 +66,9 @@ def read_meters(source: Source, fleet: Fleet, *, zone: ZoneInfo, now: datetime) 
         )
     column = "consumption_kw" if "consumption_kw" in table else "energy_kwh"
     power_kw = table.numbers(column) * (1 if column == "consumption_kw" else 60 / step_min)
-    rated_kw, total_kw = _rated_kw(table, fleet)
+    fleet = fleet_of(floor_time(first, PERIOD))
+    shares = _shares(table, minute, fleet, fleet_of)
+    rated_kw = shares * fleet.rated_power_kw
     table.reject(
         (power_kw > _MOST_TIMES_RATED * rated_kw) & (rated_kw > 0),
         column,
@@ -73,13 +80,14 @@ def read_meters(source: Source, fleet: Fleet, *, zone: ZoneInfo, now: datetime) 
     table.raise_problems()
     counts = ~np.isnan(power_kw) & (rated_kw > 0)
     interval, intervals = (minute[counts] - minute.min()) // step_min, (end - first) // (step_min * MINUTE)
-    metered_kw, covered_kw = (
+    metered_kw, coverage = (
         np.bincount(interval, values[counts], intervals).astype(float).repeat(step_min)
-        for values in (power_kw, rated_kw)
+        for values in (power_kw, shares)
     )
     synthetic = fleet.synthetic or bool((table.numbers("synthetic") == 1).any())
-    coverage = (covered_kw / total_kw).round(4)
-    return MeterReadings(first, step_min, metered_kw.round(3), coverage, synthetic, tuple(table.notes))
+    return MeterReadings(
+        first, step_min, metered_kw.round(3), coverage.round(4), synthetic, tuple(table.notes)
+    )
 
 
 def _check(table: Table) -> None:
@@ -111,27 +119,25 @@ def _step_min(table: Table, minute: Indices) -> int:
     return step_min
 
 
-def _rated_kw(table: Table, fleet: Fleet) -> tuple[Floats, float]:
-    """What each row is for, zero where it does not count, and the available devices' total."""
-    rated_kw = (
-        fleet.parameter("rated_power_kw", cooling_season=False) * fleet.devices["is_available"].to_numpy()
-    )
-    total_kw = float(rated_kw.sum())
-    if not total_kw:
-        raise refusal(table.name, "the fleet had no available device at its time.")
+def _shares(table: Table, minute: Indices, fleet: Fleet, fleet_of: Callable[[datetime], Fleet]) -> Floats:
+    """Of its period's power, what each row is for. Zero where it does not count."""
     if "device_id" not in table:
-        return np.full(len(table), total_kw), total_kw
-    ids = table.frame["device_id"]
-    own_kw = np.append(rated_kw, 0)[pd.Index(fleet.devices["device_id"]).get_indexer(pd.Index(ids))]
-    if not own_kw.any():
+        return np.ones(len(table))
+    ids, shares = table.frame["device_id"], np.zeros(len(table))
+    periods = minute // PERIOD_MIN
+    order = np.argsort(periods, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(periods[order])) + 1):
+        start = datetime.fromtimestamp(60 * PERIOD_MIN * int(periods[rows[0]]), UTC)
+        shares[rows] = fleet_of(start).shares_of(ids.iloc[rows])
+    if not shares.any():
         raise refusal(
             table.name,
             f"no device_id is of an available device. This file has ids like {shown(ids.iloc[0])}, and the fleet like "
             f"{shown(fleet.devices['device_id'].iloc[0])}.",
         )
-    if len(others := ids[own_kw == 0].unique()):
+    if len(others := ids[shares == 0].unique()):
         names = listed(others[:10], len(others))
         table.notes.append(
             f"Left out {counted(len(others), 'device')} ({names}) that the bids did not count on."
         )
-    return own_kw, total_kw
+    return shares

@@ -98,6 +98,14 @@ class Fleet:
         ).sum()
         return {str(group): round(float(kw), 3) for group, kw in by_group.items()}
 
+    def shares_of(self, ids: "list[str] | pd.Series[str]") -> NDArray[np.float64]:
+        """For each of these devices, its share of the available devices' rated power. Zero for any other."""
+        power_kw = (
+            self.parameter("rated_power_kw", cooling_season=False) * self.devices["is_available"].to_numpy()
+        )
+        places = pd.Index(self.devices["device_id"]).get_indexer(pd.Index(ids))
+        return np.asarray(np.append(power_kw / (power_kw.sum() or 1), 0)[places])
+
     @property
     def rated_power_kw(self) -> float:
         """The electric power of all devices together, available or not."""

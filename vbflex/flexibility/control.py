@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vbflex.engine.assumptions import Assumptions
-from vbflex.engine.devices import MAX_DWELL_MIN, MAX_HOLD_OFF_MIN, Devices, Flags, Floats, State
+from vbflex.engine.devices import MAX_DWELL_MIN, MAX_HOLD_OFF_MIN, Devices, Flags, Floats, Indices, State
 from vbflex.engine.live import LiveFleet, Room
 from vbflex.engine.models import MODELS, running_power_kw
 from vbflex.engine.models.rc import RC
@@ -133,13 +133,14 @@ class ControlLoop:
         self._room = self._weigh()
         return Room(*(max(kw + self._standby_kw + self._bias_kw, 0.0) for kw in self._room))
 
-    def decide(self, target_kw: float | None) -> Decision:
-        """Without a target, only the thermostats act."""
+    def decide(self, target_kw: float | None, obeyed: bool = True) -> Decision:
+        """Without a target, only the thermostats act. Unless it will be `obeyed`, a relay that is open stays so."""
         devices, memory, fleet = self.devices, self.memory, self.fleet
         if target_kw is not None:
             self._forestall(modelled_kw := target_kw - self._standby_kw - self._bias_kw)
             fleet.steer(modelled_kw)
-        is_on, past_edge = fleet.is_on, fleet.need_c >= devices.half_band_c
+        stays_open = self._blocked & ~(self.reachable & obeyed)
+        is_on, past_edge = fleet.is_on & ~(stays_open & ~memory.is_on), fleet.need_c >= devices.half_band_c
         self._steered, switched = target_kw is not None, is_on != memory.is_on
         memory.is_on, memory.calls = is_on, fleet.calls | is_on
         memory.overdue &= ~switched
@@ -175,6 +176,11 @@ class ControlLoop:
         )
         temperature_c = self.devices.setpoint_c + self.devices.sign * self.fleet.need_c
         return State(temperature_c.round(2), memory.is_on.astype(float), rested_min.round(), relays)
+
+    def take_over(self, other: "ControlLoop", places: Indices) -> None:
+        """Go on from another loop, in which the same devices have these places."""
+        self.memory = Memory(**{name: values[places] for name, values in vars(other.memory).items()})
+        self.resume_from(other._now_s)
 
     def resume_from(self, stepped_s: float) -> None:
         """For a `memory` that has been filled from a step at that time. What was held off then may have been since."""

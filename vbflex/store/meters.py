@@ -5,7 +5,7 @@ from datetime import datetime
 
 from sqlmodel import Session, col, select
 
-from vbflex.store.tables import MeterMinute
+from vbflex.store.tables import MeterMinute, Snapshot
 from vbflex.times import MINUTE
 
 DISPATCHER = "the dispatcher"
@@ -16,8 +16,16 @@ def meter_minutes(session: Session, first: datetime, end: datetime) -> Sequence[
     return session.exec(query.order_by(col(MeterMinute.time))).all()
 
 
-def last_meter_minute(session: Session) -> MeterMinute | None:
-    return session.exec(select(MeterMinute).order_by(col(MeterMinute.time).desc()).limit(1)).first()
+def dispatcher_read_until(session: Session) -> tuple[datetime, bool] | None:
+    """Where its minutes end, or before the first where they should begin, and whether its fleet is synthetic."""
+    minutes = (
+        select(MeterMinute).where(MeterMinute.source == DISPATCHER).order_by(col(MeterMinute.time).desc())
+    )
+    if last := session.exec(minutes.limit(1)).first():
+        return last.time + MINUTE, last.synthetic
+    snapshots = select(Snapshot).where(Snapshot.source == DISPATCHER).order_by(col(Snapshot.measured_at))
+    first = session.exec(snapshots.limit(1)).first()
+    return (first.measured_at, first.synthetic) if first else None
 
 
 def save_meter_minutes(session: Session, rows: Sequence[MeterMinute]) -> None:

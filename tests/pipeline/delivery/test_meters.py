@@ -4,16 +4,20 @@ import json
 
 import pytest
 
+from tests.builders import add_bid
 from tests.pipeline.delivery.test_delivery import BASELINE_KW, activated, ledger
 from tests.pipeline.workspaces import alert_kinds, drop
-from tests.pipeline.worlds import SIMULATED, START, everything, rows, small_world
+from tests.pipeline.worlds import SIMULATED, START, add_fleet, everything, rows, small_world
 from vbflex.errors import InputError
 from vbflex.fleet.generate import generate_fleet
+from vbflex.markets.terms import Direction
+from vbflex.pipeline.book.awards import record_activation
+from vbflex.pipeline.book.sending import EVERYTHING, submit
 from vbflex.pipeline.delivery.metered import import_and_settle
 from vbflex.pipeline.intake.inbox import take_in
 from vbflex.pipeline.operations.timetable import deliver
 from vbflex.pipeline.workspace.clock import stopped_at
-from vbflex.store.tables import Delivery, LedgerEntry, MeterMinute
+from vbflex.store.tables import Activation, Bid, Delivery, LedgerEntry, MeterMinute
 from vbflex.tables import Upload
 from vbflex.times import MINUTE, PERIOD
 
@@ -157,3 +161,35 @@ def test_a_wrong_file_names_its_cause_and_stores_nothing(workspace, file, cause)
 def test_a_simulated_workspace_takes_no_readings(tmp_path):
     with pytest.raises(InputError, match="simulates its fleet"):
         import_and_settle(small_world(tmp_path, tables=SIMULATED), readings([270]), LATER)
+
+
+def test_corrected_readings_of_a_direct_activations_first_period_reach_its_delivery(tmp_path):
+    workspace = activated(tmp_path, (5, 30, 0.2), rule_set="es-2026", direct=True)
+    import_and_settle(workspace, readings([470] * 5 + [270] * 10 + [280] * 15), LATER)
+    assert rows(workspace, Delivery)[0].delivered
+    import_and_settle(workspace, readings([470] * 15), LATER)
+    assert [(done.delivered, done.energy_kwh) for done in rows(workspace, Delivery)] == [(False, 50)]
+
+
+def test_one_reading_for_calls_both_ways_shows_neither_delivered(tmp_path):
+    workspace = activated(tmp_path, (0, 5, 0.1))
+    down = add_bid(workspace, direction=Direction.DOWN, volume_mw=0.1, baseline_kw=BASELINE_KW)
+    submit(workspace, stopped_at(down.gate - MINUTE), EVERYTHING)
+    with workspace.database.writing() as session:
+        call = Activation(
+            bid_id=down.id, start=START + 10 * MINUTE, end=START + PERIOD, volume_mw=0.1, received_at=START
+        )
+        record_activation(session, session.get_one(Bid, down.id), call, "test")
+    import_and_settle(workspace, readings([BASELINE_KW], 15), LATER)
+    assert [(done.delivered, done.gap_min) for done in rows(workspace, Delivery)] == [(None, 5)] * 2
+
+
+def test_devices_that_have_dropped_out_since_the_baseline_was_made_are_a_gap(workspace):
+    add_fleet(workspace, START - 2 * PERIOD)
+    add_fleet(workspace, START, available=0.5)
+    ids = generate_fleet(200, 200, 200).devices["device_id"]
+    lines = [f"{START.isoformat()},{name},0.1" for name in ids[ids.index % 100 < 50]]
+    import_and_settle(
+        workspace, Upload("meters.csv", "\n".join(["time,device_id,power_kw", *lines]).encode()), LATER
+    )
+    assert rows(workspace, Delivery)[0].gap_min == 15

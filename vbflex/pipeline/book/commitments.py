@@ -11,9 +11,10 @@ from vbflex.markets.rules import MarketRules
 from vbflex.markets.terms import Product, Status
 from vbflex.pipeline.book.backing import backing_key, sold_mw
 from vbflex.pipeline.book.position import BookEntry, load_entries
+from vbflex.store.arrays import latest_snapshot
 from vbflex.store.bids import ANSWERED, SENT, UNSENT, activations_of, select_bids
-from vbflex.store.programme import programme_kw
-from vbflex.store.tables import Activation, Bid
+from vbflex.store.programme import nominations_between, programme_kw
+from vbflex.store.tables import Activation, Bid, BiddingRun, Snapshot
 from vbflex.times import PERIOD, minutes_between
 
 _AHEAD = timedelta(days=3)
@@ -94,6 +95,19 @@ def period_baseline_kw(session: Session, start: datetime) -> float | None:
     return session.exec(
         select(Bid.baseline_kw).where(Bid.start == start).order_by(col(Bid.created_at).desc(), col(Bid.id))
     ).first()
+
+
+def baseline_snapshot(session: Session, start: datetime) -> Snapshot | None:
+    """The one whose available devices a period's baseline is of. Only their meters can be set against it."""
+    if revisions := nominations_between(session, start, start + PERIOD).get(start):
+        return latest_snapshot(session, max(revisions[-1].gate, revisions[-1].measured_at))
+    sent = session.exec(select_bids(statuses=SENT).where(col(Bid.start).between(start - PERIOD, start))).all()
+    for bid in sorted(sent, key=lambda bid: (bid.start != start, bid.gate, -bid.created_at.timestamp())):
+        if (bid.start == start or bid.direct) and (
+            name := session.get_one(BiddingRun, bid.run_id).snapshot_id
+        ):
+            return session.get_one(Snapshot, name)
+    return latest_snapshot(session, start - 2 * PERIOD) or latest_snapshot(session, start)
 
 
 def _obligation(

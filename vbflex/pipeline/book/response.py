@@ -102,6 +102,8 @@ def _lay_error_to_calls(interval: list[MeteredMinute]) -> None:
     called = [minute for minute in interval if minute.request_kw is not None]
     if not called or any(minute.deviation_kw is None for minute in interval):
         return
+    if len({minute.request_kw > 0 for minute in called if minute.request_kw}) > 1:
+        return  # calls both ways cancel out, so the error of each is not known
     error_kw = sum((minute.request_kw or 0.0) - (minute.deviation_kw or 0.0) for minute in interval) / len(
         called
     )

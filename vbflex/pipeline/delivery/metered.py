@@ -9,7 +9,7 @@ from vbflex.pipeline.delivery.periods import close_period
 from vbflex.pipeline.intake.imports import Imported
 from vbflex.pipeline.intake.metered_files import import_meters
 from vbflex.pipeline.workspace.folder import Workspace
-from vbflex.store.meters import DISPATCHER, gaps_between, last_meter_minute, save_meter_minutes
+from vbflex.store.meters import DISPATCHER, dispatcher_read_until, gaps_between, save_meter_minutes
 from vbflex.store.tables import Delivery, MeterMinute
 from vbflex.tables import Source
 from vbflex.times import MINUTE, PERIOD, floor_time
@@ -42,7 +42,8 @@ def settle_metered(workspace: Workspace, now: datetime) -> list[Delivery]:
 
 
 def mark_gaps(session: Session, end: datetime) -> None:
-    """From the last minute that was metered."""
-    if last := last_meter_minute(session):
-        first = max(last.time + MINUTE, end - _LONGEST_GAP)
-        save_meter_minutes(session, gaps_between(first, end, DISPATCHER, last.synthetic))
+    """From the last minute that the dispatcher has metered."""
+    if found := dispatcher_read_until(session):
+        save_meter_minutes(
+            session, gaps_between(max(found[0], end - _LONGEST_GAP), end, DISPATCHER, found[1])
+        )

@@ -90,12 +90,13 @@ def simulate_period(
 
 
 def close_period(session: Session, workspace: Workspace, start: datetime, now: datetime) -> list[Delivery]:
-    """Summarise the activations that ended with the period, and settle it."""
+    """Summarise the activations that ended with the period, or that its readings bear on, and settle it."""
     ended = {bid.id: bid for activation, bid in activations_between(session, start, start + PERIOD)}
+    metered = is_metered(session, start, start + PERIOD)
     deliveries = [
         session.merge(delivery)
         for bid_id, activations in activations_of(session, ended.values()).items()
-        if activations[-1].end <= start + PERIOD
+        if activations[-1].end <= (max(now, start + PERIOD) if metered else start + PERIOD)
         and (delivery := summarise(session, ended[bid_id], activations))
     ]
     session.flush()
@@ -108,7 +109,6 @@ def close_period(session: Session, workspace: Workspace, start: datetime, now: d
     )
     over = [activation.start for activation, _ in free if activation.end <= earlier + PERIOD]
     first = floor_time(min([start, *over, *(delivery.start for delivery in deliveries)]), PERIOD)
-    metered = is_metered(session, start, start + PERIOD)
     reason = "meter readings came" if metered else "the delivery was simulated again"
     if first < start:
         settle_again(session, workspace, first, start - PERIOD, now, reason)

@@ -5,6 +5,8 @@ from typing import Any
 
 from vbflex.errors import InputError
 from vbflex.fleet.meters import read_meters
+from vbflex.fleet.snapshot import Fleet
+from vbflex.pipeline.book.commitments import baseline_snapshot
 from vbflex.pipeline.intake.imports import Imported
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.arrays import latest_snapshot, load_fleet
@@ -12,7 +14,6 @@ from vbflex.store.meters import save_meter_minutes
 from vbflex.store.tables import LEAST_COVERAGE, MeterMinute
 from vbflex.tables import Source
 from vbflex.tables.problems import counted
-from vbflex.tables.sources import load
 from vbflex.times import MINUTE, local_text
 
 
@@ -20,15 +21,16 @@ def import_meters(workspace: Workspace, source: Source, now: datetime) -> Import
     """Counts the minutes that it covers. The next delivery run settles them."""
     if workspace.settings.simulation.enabled:
         raise InputError("This workspace simulates its fleet, so it takes no meter readings.")
-    upload, zone = load(source), workspace.settings.timezone
     with workspace.database.reading() as session:
         if (newest := latest_snapshot(session)) is None:
             raise InputError(
                 "There is no fleet for these readings. Import one with `vbflex fleet import FILE`."
             )
-        readings = read_meters(upload, load_fleet(session, newest), zone=zone, now=now)
-        if (then := latest_snapshot(session, readings.first)) and then.id != newest.id:
-            readings = read_meters(upload, load_fleet(session, then), zone=zone, now=now)
+
+        def fleet_of(start: datetime) -> Fleet:
+            return load_fleet(session, baseline_snapshot(session, start) or newest)
+
+        readings = read_meters(source, fleet_of, zone=workspace.settings.timezone, now=now)
     about: dict[str, Any] = {
         "step_min": readings.step_min,
         "source": "a file",
