@@ -12,6 +12,7 @@ class Account(SQLModel, table=True):
     role: str
     password_hash: str
     created_at: datetime
+    language: str | None = None  # of its pages; without one they follow the browser
 
 
 class Login(SQLModel, table=True):

@@ -334,6 +334,8 @@ class Alert(SQLModel, table=True):
     logged_at: datetime | None = None
     notified_at: datetime | None = Field(default=None, index=True)  # when the webhook took it
     cleared_at: datetime | None = Field(default=None, index=True)
+    acknowledged_at: datetime | None = None
+    acknowledged_by: str | None = None
 
 
 class Intake(SQLModel, table=True):

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from functools import cache
-from typing import Literal
+from typing import Literal, get_args
 
 from argon2 import PasswordHasher
 from argon2.exceptions import InvalidHashError, VerificationError
@@ -18,7 +18,9 @@ from vbflex.store.accounts import Account, ApiToken, Login
 from vbflex.store.database import Database
 
 Role = Literal["viewer", "operator"]
+Language = Literal["en", "es"]
 
+LANGUAGES: tuple[Language, ...] = get_args(Language)
 LOGIN_LIFETIME = timedelta(hours=12)
 MIN_PASSWORD_LENGTH = 10
 
@@ -32,6 +34,13 @@ _HASHER = PasswordHasher()
 class Caller:
     name: str
     role: str
+    language: Language | None = None
+
+    @classmethod
+    def of(cls, account: Account) -> "Caller":
+        return cls(
+            account.name, account.role, next((one for one in LANGUAGES if one == account.language), None)
+        )
 
     @property
     def may_change(self) -> bool:
@@ -86,6 +95,11 @@ def set_role(database: Database, name: str, role: Role) -> None:
         _account(session, name).role = role
 
 
+def set_language(database: Database, name: str, language: Language) -> None:
+    with database.writing() as session:
+        _account(session, name).language = language
+
+
 def log_in(database: Database, name: str, password: str, now: datetime) -> str | None:
     """The secret of a new login, or None. An unknown name takes as long as a wrong password."""
     with database.reading() as session:
@@ -113,7 +127,7 @@ def caller_of_login(database: Database, secret: str, now: datetime) -> Caller | 
     query = select(Account).join(Login).where(Login.digest == _digest(secret), Login.expires_at > now)
     with database.reading() as session:
         account = session.exec(query).first()
-    return Caller(account.name, account.role) if account else None
+    return Caller.of(account) if account else None
 
 
 def create_token(
@@ -154,7 +168,7 @@ def caller_of_token(database: Database, secret: str, now: datetime) -> Caller | 
     with database.reading() as session:
         for account, token in session.exec(query):
             if token.expires_at is None or now < token.expires_at:
-                return Caller(account.name, account.role)
+                return Caller.of(account)
     return None
 
 
