@@ -12,6 +12,7 @@ import sys
 import typer
 
 from vbflex.cli import (
+    alerts,
     bids,
     console,
     deliveries,
@@ -71,6 +72,7 @@ weather.app.command("import")(imports.import_weather)
 app.add_typer(fleet.app, name="fleet")
 app.add_typer(weather.app, name="weather")
 app.add_typer(bids.app, name="bids")
+app.add_typer(alerts.app, name="alerts")
 app.add_typer(results.app, name="results")
 app.add_typer(prices, name="prices")
 app.add_typer(activations, name="activations")

@@ -1,6 +1,6 @@
 """`vbflex bids`: review and export."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -10,6 +10,7 @@ from vbflex.cli.options import (
     NowOption,
     WorkspaceOption,
     clock_of,
+    current_time,
     open_workspace,
     operator_name,
     parse_day,
@@ -64,19 +65,21 @@ def show(
     recompute: Annotated[
         bool, typer.Option("--recompute", help="Size it again from its stored inputs.")
     ] = False,
+    now: NowOption = None,
     workspace: WorkspaceOption = None,
     json: JsonFlag = False,
 ) -> None:
     """Show a bid, what it was computed from, and its history."""
     from vbflex.pipeline.book.records import bid_details
-    from vbflex.store.bids import audit_trail, find_bid
-    from vbflex.store.tables import BiddingRun
+    from vbflex.pipeline.operations.activations import live_record
+    from vbflex.store.bids import find_bid
 
     opened = open_workspace(workspace)
     with opened.database.reading() as session:
         bid = find_bid(session, bid_id)
-        trail = audit_trail(session, bid.key)
-        details = bid_details(bid, session.get_one(BiddingRun, bid.run_id), trail)
+        details = bid_details(session, bid) | {
+            "live": live_record(session, opened, bid, current_time(now, opened))
+        }
     if recompute:
         from vbflex.pipeline.bidding.explanation import explain_bid
 
@@ -87,9 +90,11 @@ def show(
         return
     size = f"{bid.volume_mw:g} MW" if bid.volume_mw else f"{bid.shortfall_kw:,.1f} kW short of the minimum"
     print(f"{bid.id}: {bid.direction}, {size} ({bid.direction.label.partition('(')[2]}, {bid.status}")
+    if live := details["live"]:
+        print(_live_words(live))
     assumed = ", ".join(f"{name} {value}" for name, value in details.pop("assumptions").items() if value)
     details["notes"] = " ".join(details["notes"])
-    hidden = ("id", "key", "audit", "version", "direction", "status", "volume_mw")
+    hidden = ("id", "key", "audit", "version", "direction", "status", "volume_mw", "activations", "live")
     facts = {
         name: _plain(value)
         for name, value in (details | {"assumptions": assumed}).items()
@@ -99,7 +104,22 @@ def show(
     print()
     print_table(
         ("when", "who", "bid", "became", "why"),
-        [(row.at, row.actor, row.bid_id, row.new_status, row.reason) for row in trail],
+        [
+            [row[name] for name in ("at", "actor", "bid_id", "new_status", "reason")]
+            for row in details["audit"]
+        ],
+    )
+
+
+def _live_words(live: dict[str, Any]) -> str:
+    asked = (
+        f"Activated now: {live['requested_kw']:,.0f} kW, for {live['seconds_left'] / 60:.0f} more minutes."
+    )
+    if live["basis"] is None:
+        return f"{asked} Its response is not known yet."
+    return (
+        f"{asked} Response, {live['basis']}: {live['response_kw']:,.0f} kW, and {live['energy_kwh']:,.1f} "
+        f"of {live['requested_kwh']:,.1f} kWh so far."
     )
 
 

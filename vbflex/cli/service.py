@@ -145,7 +145,9 @@ def status(now: NowOption = None, workspace: WorkspaceOption = None, json: JsonF
     """Show the next gates, the last runs and the age of each input. Exits with 1 if something is wrong."""
     from dataclasses import asdict
 
+    from vbflex.pipeline.book.records import alert_record
     from vbflex.pipeline.operations.health import check_health
+    from vbflex.pipeline.workspace.alerts import EVENTS
 
     opened = open_workspace(workspace)
     health = check_health(opened, current_time(now, opened))
@@ -157,7 +159,9 @@ def status(now: NowOption = None, workspace: WorkspaceOption = None, json: JsonF
             "daily": g.deadline.daily,
             "run_at": g.run_at,
             "due": g.deadline.at,
+            "ran": g.ran,
             "has_bids": g.has_bids,
+            "bids": dict(g.statuses),
         }
         for g in health.gates
     ]
@@ -177,12 +181,17 @@ def status(now: NowOption = None, workspace: WorkspaceOption = None, json: JsonF
             {
                 "healthy": not health.problems,
                 "problems": health.problems,
+                "alerts": [alert_record(alert) for alert in health.alerts],
                 "gates": gates,
                 "runs": runs,
                 "inputs": inputs,
             }
         )
     else:
+        for record, gate in zip(gates, health.gates, strict=True):
+            del record["ran"], record["has_bids"]
+            counts = (f"{count} {status.replace('_', ' ')}" for status, count in gate.statuses.items())
+            record["bids"] = ", ".join(counts) or ("none to make" if gate.ran else "none yet")
         for title, records in (("Next gates", gates), ("Last runs", runs), ("Inputs", inputs)):
             print(title if records else f"{title}: none")
             if records:
@@ -191,6 +200,12 @@ def status(now: NowOption = None, workspace: WorkspaceOption = None, json: JsonF
                     [list(record.values()) for record in records],
                 )
             print()
+        for alert in health.alerts:
+            if alert.kind in EVENTS:
+                said = "" if alert.message in health.problems else f" {alert.message}"
+                print(
+                    f"Alert {alert.id}, {alert.kind}, ends with `vbflex alerts acknowledge {alert.id}`.{said}"
+                )
         print("\n".join(f"Unhealthy: {problem}" for problem in health.problems) or "Healthy.")
     raise typer.Exit(1 if health.problems else 0)
 

@@ -1,24 +1,30 @@
-"""The forms that change bids. Each ends on a page that says what happened."""
+"""The forms that change bids. Each takes the terms that were typed, and ends on a page that says what happened."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import asdict
 from typing import Annotated, Literal
 
+from anyio import to_thread
 from fastapi import APIRouter, Depends, Form, Response
 from pydantic import Field
 
 from vbflex.console import words
+from vbflex.console.fate import fate, sending_time
 from vbflex.console.guard import require_csrf_token
-from vbflex.console.rendering import go_to
+from vbflex.console.language import _, ngettext
+from vbflex.console.rendering import go_to, own_page
 from vbflex.console.state import Notice, Visit, Visiting
+from vbflex.console.typed_terms import Typed, loss_words
 from vbflex.errors import InputError, VbflexError
 from vbflex.markets.terms import Status
+from vbflex.pipeline.bidding.recheck import offer_again
 from vbflex.pipeline.book import review
 from vbflex.pipeline.book.export import OFFERED
-from vbflex.store.bids import revisions
+from vbflex.pipeline.book.margins import loses_money
+from vbflex.pipeline.book.position import entries_of
+from vbflex.pipeline.operations.heartbeat import service_state
 from vbflex.store.tables import Bid
-from vbflex.tables.problems import counted, shown
-from vbflex.times import MINUTE
 
 router = APIRouter(dependencies=[Depends(require_csrf_token)])
 
@@ -26,10 +32,13 @@ Text = Annotated[str, Form()]
 Version = Annotated[int, Form()]
 Seen = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,100}@[0-9]{1,9}$")]  # a bid's id and its version
 
+_MOST_CAUTIONS = 10
+
 
 @router.post("/decisions")
 def decide(
     visit: Visiting,
+    typed: Typed,
     decision: Annotated[Literal["approved", "rejected"], Form()],
     bid: Annotated[list[Seen], Form(default_factory=list)],
     reason: Text = "",
@@ -39,55 +48,86 @@ def decide(
     with refusals_told(visit):
         if not seen:
             raise InputError("No bid was selected. Tick the bids first.")
-        bids = review.decide(visit.workspace, seen, Status(decision), visit.act(reason))
-        what = words.title(bids[0]) if len(bids) == 1 else counted(len(bids), "bid")
-        sent = sum(bid.status is Status.SUBMITTED for bid in bids)
-        left = f" {counted(sent, 'bid')} went to the outbox at once, being due." if sent else ""
-        visit.tell(Notice("done", f"{decision.capitalize()} {what}.{left}"))
-        _warn(visit, bids)
+        terms = typed.read()
+        if decision == "approved":
+            drafts = review.with_terms(visit.workspace, seen, terms, visit.now)
+            if question := typed.question(visit, drafts, _("Approve"), own_page(back)):
+                return question
+        bids = review.decide(visit.workspace, seen, Status(decision), visit.act(reason), terms)
+        if len(bids) > 1:
+            _tell_of_many(visit, bids, approved=decision == "approved")
+        else:
+            _tell(
+                visit,
+                _("Approved {bid}: {terms}.", **_named(bids[0]))
+                if decision == "approved"
+                else _("Rejected {bid}: {terms}.", **_named(bids[0])),
+                bids[0],
+            )
+            back = f"/bids/{bids[0].id}" if back.startswith("/bids/") else back
     return go_to(back)
 
 
 @router.post("/bids/{name}/edit")
-def edit(
-    visit: Visiting,
-    name: str,
-    version: Version,
-    price: Text = "",
-    volume_mw: Text = "",
-    divisible: Annotated[bool | None, Form()] = None,
-    reason: Text = "",
-) -> Response:
+def edit(visit: Visiting, typed: Typed, name: str, version: Version, reason: Text = "") -> Response:
     with refusals_told(visit):
-        terms = _amount(price, "price"), _amount(volume_mw, "volume")
-        act = visit.act(reason)
-        bid = review.edit(
-            visit.workspace, name, version, act, price=terms[0], volume_mw=terms[1], divisible=divisible
-        )
+        terms = typed.read()
+        drafts = review.with_terms(visit.workspace, {name: version}, terms, visit.now)
+        if question := typed.question(visit, drafts, _("Save"), f"/bids/{name}"):
+            return question
+        bid = review.edit(visit.workspace, name, version, visit.act(reason), **asdict(terms))
         if bid.id == name:
-            visit.tell(Notice("warning", "These are the bid's terms already, so nothing was changed."))
+            visit.tell(Notice("warning", _("These are the bid's terms already, so nothing was changed.")))
         else:
-            visit.tell(Notice("done", f"Saved as revision {bid.revision}, which is {bid.status}."))
-            _warn(visit, [bid])
+            _tell(
+                visit,
+                _("Saved as revision {number}: {terms}.", number=bid.revision, terms=words.terms(bid)),
+                bid,
+            )
         name = bid.id
     return go_to(f"/bids/{name}")
 
 
 @router.post("/bids/{name}/send")
-def send(visit: Visiting, name: str, version: Version, reason: Text = "") -> Response:
+def send(visit: Visiting, typed: Typed, name: str, version: Version, reason: Text = "") -> Response:
     with refusals_told(visit):
-        bid = review.send_now(visit.workspace, name, version, visit.act(reason))
-        visit.tell(Notice("done", "Sent: the bid is in the outbox."))
-        _warn(visit, [bid])
+        terms = typed.read()
+        drafts = review.with_terms(visit.workspace, {name: version}, terms, visit.now)
+        if question := typed.question(visit, drafts, _("Send now"), f"/bids/{name}"):
+            return question
+        bid = review.send_now(visit.workspace, name, version, visit.act(reason), terms)
+        _tell(visit, _("Sent: {terms}.", terms=words.terms(bid)), bid)
+        name = bid.id
     return go_to(f"/bids/{name}")
 
 
 @router.post("/bids/{name}/withdraw")
-def withdraw(visit: Visiting, name: str, version: Version, reason: Text = "") -> Response:
+def withdraw(visit: Visiting, typed: Typed, name: str, version: Version, reason: Text = "") -> Response:
     with refusals_told(visit):
+        [stands] = review.with_terms(visit.workspace, {name: version}, review.AS_IT_IS, visit.now)
+        if typed.read().changes_to(stands):
+            raise InputError(
+                "You typed new terms, which a withdrawal would drop. Send them, or undo them first."
+            )
         review.withdraw(visit.workspace, name, version, visit.act(reason))
-        visit.tell(Notice("done", "Withdrawn: its cancellation is in the outbox."))
+        visit.tell(Notice("done", _("Withdrawn: its cancellation is in the outbox.")))
     return go_to(f"/bids/{name}")
+
+
+@router.post("/bids/{name}/offer")
+async def offer(visit: Visiting, name: str, version: Version, reason: Text = "") -> Response:
+    def size() -> str:
+        with refusals_told(visit):
+            bid = offer_again(visit.workspace, name, version, visit.act(reason))
+            _tell(
+                visit,
+                _("Sized again, as revision {number}: {terms}.", number=bid.revision, terms=words.terms(bid)),
+                bid,
+            )
+            return bid.id
+        return name
+
+    return go_to(f"/bids/{await to_thread.run_sync(size, limiter=visit.console.sizing)}")
 
 
 @contextmanager
@@ -95,34 +135,70 @@ def refusals_told(visit: Visit) -> Iterator[None]:
     try:
         yield
     except VbflexError as error:
-        visit.tell(Notice("refused", str(error)))
+        visit.tell(Notice("refused", messages=(str(error),)))
 
 
-def cautions(visit: Visit, bids: Sequence[Bid]) -> Iterator[tuple[Bid, str]]:
+def cautions(visit: Visit, bids: Sequence[Bid], with_fate: bool = True) -> Iterator[tuple[Bid, str]]:
     """What an operator should know about bids that were changed as asked."""
-    submit_before = visit.workspace.settings.clock.submit_before_min * MINUTE
-    for bid in bids:
-        if bid.status is Status.PROPOSED and visit.now >= bid.gate - submit_before:
-            yield (
-                bid,
-                "Its submit step has passed. Unless you approve or send it now, it expires at the gate.",
-            )
     with visit.workspace.database.reading() as session:
-        rejected = [bid for bid in bids if bid.status is Status.REJECTED and bid.revision > 1]
-        sent = [r for bid in rejected for r in revisions(session, bid.key) if r.status is Status.SUBMITTED]
-    for bid in sent:
-        yield bid, f"Revision {bid.revision} was sent earlier and still stands. To take it back, withdraw it."
-    for bid in bids:
-        if bid.status in OFFERED and (warning := review.price_warning(bid)):
-            yield bid, warning
+        entries = entries_of(session, {bid.key for bid in bids})
+        for bid in bids:
+            entry, waits = entries[bid.key], bid.status in (Status.PROPOSED, Status.APPROVED)
+            if with_fate and waits and sending_time(visit.workspace, bid) <= visit.now:
+                yield bid, fate(session, visit, entry, bid)
+            if (held := entry.held()) and held.id != bid.id:
+                stands = {"number": held.revision, "terms": words.terms(held)}
+                yield (
+                    bid,
+                    _(
+                        "Revision {number} was sent earlier and still stands: {terms}. To take it back, withdraw it.",
+                        **stands,
+                    ),
+                )
+            if bid.status in OFFERED and loses_money(bid):
+                yield bid, loss_words(visit, bid)
 
 
-def _warn(visit: Visit, bids: Sequence[Bid]) -> None:
-    visit.warn([f"{words.title(bid)}: {caution}" for bid, caution in cautions(visit, bids)])
+def _named(bid: Bid) -> dict[str, str]:
+    return {"bid": words.title(bid), "terms": words.terms(bid)}
 
 
-def _amount(text: str, what: str) -> float | None:
-    try:
-        return float(text) if text.strip() else None
-    except ValueError:
-        raise InputError(f"The {what} is {shown(text)}, which is not a number. Write it like 12.5.") from None
+def _tell(visit: Visit, done: str, bid: Bid) -> None:
+    with visit.workspace.database.reading() as session:
+        entry = entries_of(session, [bid.key])[bid.key]
+        visit.tell(Notice("done", f"{done} {fate(session, visit, entry, bid)}"))
+    _warn(visit, [caution for _bid, caution in cautions(visit, [bid], with_fate=False)])
+
+
+def _tell_of_many(visit: Visit, bids: Sequence[Bid], approved: bool) -> None:
+    count, sent = len(bids), sum(bid.status is Status.SUBMITTED for bid in bids)
+    said = [
+        ngettext("Approved {count} bid.", "Approved {count} bids.", count)
+        if approved
+        else ngettext("Rejected {count} bid.", "Rejected {count} bids.", count)
+    ]
+    if sent:
+        said.append(
+            ngettext(
+                "{count} was due, and went to the outbox at once.",
+                "{count} were due, and went to the outbox at once.",
+                sent,
+            )
+        )
+    if approved and sent < count:
+        with visit.workspace.database.reading() as session:
+            sends = service_state(session, visit.workspace).sends
+        said.append(
+            _("Those that wait are sent when they are due.")
+            if sends
+            else _("`vbflex serve` is not running, so those that wait will not be sent by themselves.")
+        )
+    visit.tell(Notice("done", " ".join(said)))
+    _warn(visit, [f"{words.title(bid)}: {caution}" for bid, caution in cautions(visit, bids)])
+
+
+def _warn(visit: Visit, cautions: list[str]) -> None:
+    shown, rest = cautions[:_MOST_CAUTIONS], cautions[_MOST_CAUTIONS:]
+    if shown:
+        more = [ngettext("And {count} more.", "And {count} more.", len(rest))] if rest else []
+        visit.tell(Notice("warning", "\n".join([*shown, *more])))

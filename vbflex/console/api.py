@@ -1,6 +1,7 @@
 """The HTTP API, version 1."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import asdict
 from typing import Annotated, Any, Literal, TypeVar
 
 from anyio import CapacityLimiter, to_thread
@@ -16,9 +17,11 @@ from vbflex.console.state import Day, Name, Visit, Visiting
 from vbflex.console.uploads import file_name
 from vbflex.errors import InputError
 from vbflex.markets.terms import Direction, Status
+from vbflex.pipeline.bidding.recheck import offer_again
 from vbflex.pipeline.book import review
 from vbflex.pipeline.book.export import export_bids, export_ledger
 from vbflex.pipeline.book.records import (
+    alert_record,
     bid_details,
     bid_record,
     delivery_record,
@@ -29,12 +32,14 @@ from vbflex.pipeline.book.response import metered_minutes
 from vbflex.pipeline.book.results import ResultsReport, import_results
 from vbflex.pipeline.delivery.metered import import_and_settle
 from vbflex.pipeline.intake.imports import Imported, import_observations, import_snapshot
+from vbflex.pipeline.operations.activations import live_activations, live_record
 from vbflex.pipeline.operations.dispatching import dispatcher_status, resume_fleet, stop_fleet
-from vbflex.store.bids import audit_trail, find_bid, select_bids
+from vbflex.pipeline.workspace.alerts import acknowledge, alert_history
+from vbflex.store.bids import find_bid, select_bids
 from vbflex.store.deliveries import select_deliveries, select_ledger, stored_minutes
 from vbflex.store.overview import bids_after
 from vbflex.store.programme import nominations_of_day
-from vbflex.store.tables import Bid, BiddingRun, Delivery, LedgerEntry
+from vbflex.store.tables import Bid, Delivery, LedgerEntry
 from vbflex.tables import Upload
 
 health = APIRouter()
@@ -150,7 +155,7 @@ def read_bid(visit: Visiting, name: str) -> object:
     """A bid by its id, or its latest revision by its key, with what it was computed from and its history."""
     with visit.workspace.database.reading() as session:
         bid = find_bid(session, name)
-        return bid_details(bid, session.get_one(BiddingRun, bid.run_id), audit_trail(session, bid.key))
+        return bid_details(session, bid) | {"live": live_record(session, visit.workspace, bid, visit.now)}
 
 
 @router.post("/decisions", response_model=schemas.ChangedBids)
@@ -183,6 +188,42 @@ def withdraw_bid(visit: Visiting, name: str, asked: schemas.Action | None = None
     """Cancel a submitted bid."""
     asked = asked or schemas.Action()
     return _changed(visit, [review.withdraw(visit.workspace, name, asked.version, visit.act(asked.reason))])
+
+
+@router.post("/bids/{name}/offer", response_model=schemas.ChangedBids)
+async def offer_bid_again(visit: Visiting, name: str, asked: schemas.Action | None = None) -> object:
+    """Size a withdrawn bid again, up to what it last offered. The answer holds the new revision."""
+    asked = asked or schemas.Action()
+    return await to_thread.run_sync(
+        lambda: _changed(visit, [offer_again(visit.workspace, name, asked.version, visit.act(asked.reason))]),
+        limiter=visit.console.sizing,
+    )
+
+
+@router.get("/activations", response_model=schemas.LiveActivations)
+def list_live_activations(visit: Visiting) -> object:
+    """The activations that are running now, with their response so far."""
+    with visit.workspace.database.reading() as session:
+        return {"items": [asdict(live) for live in live_activations(session, visit.workspace, visit.now)]}
+
+
+@router.get("/alerts", response_model=schemas.AlertPage)
+def list_alerts(
+    visit: Visiting,
+    open: bool = False,
+    after: Annotated[int | None, Query(ge=1, lt=2**31)] = None,
+    limit: Limit = 100,
+) -> object:
+    """The newest first. With `open`, only those that have not ended."""
+    with visit.workspace.database.reading() as session:
+        alerts = alert_history(session, after, limit + 1, only_open=open)
+    return _page([alert_record(alert) for alert in alerts], limit, "id")
+
+
+@router.post("/alerts/{number}/acknowledge", response_model=schemas.Alert)
+def acknowledge_alert(visit: Visiting, number: int) -> object:
+    """Record that you have seen it. One that tells of a past event ends with that."""
+    return alert_record(acknowledge(visit.workspace, [number], visit.actor, visit.now)[0])
 
 
 @router.get("/export", response_class=Response, responses=_FILE_RESPONSE)

@@ -2,11 +2,27 @@
 
 from importlib.metadata import version
 
-from fastapi import APIRouter, FastAPI
+from fastapi import FastAPI
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 
-from vbflex.console import actions, api, assets, bid, bids, deliveries, fleet, login, stopping, today, uploads
+from vbflex.console import (
+    actions,
+    alerts,
+    api,
+    assets,
+    bid,
+    bids,
+    deliveries,
+    devices,
+    fleet,
+    login,
+    money,
+    programme,
+    stopping,
+    today,
+    uploads,
+)
 from vbflex.console.failures import answer_error
 from vbflex.console.guard import Guard
 from vbflex.console.state import Console
@@ -24,12 +40,9 @@ def create_app(console: Console, host: str) -> FastAPI:
         redoc_url=None,
         redirect_slashes=False,
     )
-    pages: list[APIRouter] = [
-        page.router
-        for page in (assets, login, today, bids, bid, actions, deliveries, fleet, stopping, uploads)
-    ]
-    for router in pages:
-        app.include_router(router, include_in_schema=False)
+    pages = (assets, login, today, bids, bid, programme, deliveries, money, fleet, devices, alerts)
+    for module in (*pages, actions, stopping, uploads):
+        app.include_router(module.router, include_in_schema=False)
     app.include_router(api.router)
     app.include_router(api.health)
     for kind in (HTTPException, RequestValidationError, VbflexError, OSError):

@@ -1,22 +1,31 @@
 """One bid's page: why it has its size, and what has happened to it."""
 
 from functools import lru_cache
+from typing import Annotated
 
 from anyio import to_thread
-from fastapi import APIRouter, Request, Response
+from fastapi import APIRouter, Query, Request, Response
 
 from vbflex.console.charts import supply_chart
+from vbflex.console.fate import fate, leaves_when_saved
 from vbflex.console.rendering import go_to, render
-from vbflex.console.state import Visiting
-from vbflex.markets.pricing import margin
-from vbflex.markets.terms import Status
+from vbflex.console.state import Visit, Visiting
+from vbflex.console.typed_terms import TypedTerms, loss_words, signature
+from vbflex.errors import InputError
 from vbflex.pipeline.bidding.explanation import Explanation, PrunedError, explain_bid
+from vbflex.pipeline.book import review
+from vbflex.pipeline.book.commitments import last_offered
+from vbflex.pipeline.book.margins import expected_margins, loses_money
+from vbflex.pipeline.book.position import BookEntry, entry_of
 from vbflex.pipeline.book.records import bid_details
+from vbflex.pipeline.book.wanted import can_offer_again
 from vbflex.pipeline.workspace.folder import Workspace
-from vbflex.store.bids import UNSENT, audit_trail, find_bid, latest_revision, revisions
+from vbflex.store.bids import find_bid, latest_revision
 from vbflex.store.tables import Bid, BiddingRun, Delivery, Snapshot
 
 router = APIRouter()
+
+Field = Annotated[str, Query(max_length=100)]
 
 
 @router.get("/bids/{name}")
@@ -26,28 +35,69 @@ def bid_page(visit: Visiting, name: str) -> Response:
         bid = find_bid(session, name)
         if name != bid.id:
             return go_to(f"/bids/{bid.id}")
-        run, trail = session.get_one(BiddingRun, bid.run_id), audit_trail(session, bid.key)
-        snapshot = session.get(Snapshot, run.snapshot_id) if run.snapshot_id else None
-        others, delivery = revisions(session, bid.key), session.get(Delivery, bid.id)
+        run, entry = session.get_one(BiddingRun, bid.run_id), entry_of(session, bid.key)
         limiting = [latest_revision(session, key) for key in bid.explanation.get("limited_by", [])]
-    prefect, is_open = workspace.served_addresses().get("prefect"), visit.now < bid.gate
-    editable = bid.status in (*UNSENT, Status.SUBMITTED, Status.REFUSED) and others[-1].id == bid.id
+        facts = {
+            "details": bid_details(session, bid),
+            "snapshot": session.get(Snapshot, run.snapshot_id) if run.snapshot_id else None,
+            "delivery": session.get(Delivery, bid.id),
+            "margin": expected_margins(session, workspace.settings.costs, [bid], visit.now)[bid.id],
+            "fate": fate(session, visit, entry, bid),
+        }
+    prefect = workspace.served_addresses().get("prefect")
+    is_open, is_latest = entry.is_open(visit.now), entry.latest.id == bid.id
     return render(
         visit,
         "bid.html",
-        bid=bid,
-        details=bid_details(bid, run, trail),
+        address=f"/bids/{bid.id}",
         run=run,
         rules=workspace.rules.get(bid.market),
-        snapshot=snapshot,
-        revisions=others,
-        delivery=delivery,
+        revisions=entry.revisions,
         limiting=[other for other in limiting if other],
         run_url=f"{prefect}/runs/flow-run/{run.flow_run_id}" if prefect and run.flow_run_id else None,
         is_open=is_open,
-        editable=is_open and editable and bid.market in workspace.rules,
-        gain_per_euro=margin(bid.product, bid.direction, 1, 0),
+        editable=is_open and is_latest and bid.status in review.EDITABLE and bid.market in workspace.rules,
+        offer_again=last_offered(entry)
+        if is_latest and can_offer_again(workspace, entry, visit.now)
+        else None,
+        **facts,
+        **_buttons(visit, entry, bid, bid),
     )
+
+
+@router.get("/bids/{name}/buttons")
+def buttons_panel(
+    visit: Visiting,
+    name: str,
+    version: int | None = None,
+    price: Field = "",
+    volume_mw: Field = "",
+    divisible: bool | None = None,
+) -> Response:
+    """Part of a page: the buttons for the terms that are being typed, so that only the server reads numbers."""
+    with visit.workspace.database.reading() as session:
+        bid = find_bid(session, name)
+        entry = entry_of(session, bid.key)
+    try:
+        [draft] = review.with_terms(
+            visit.workspace, {name: version}, TypedTerms(price, volume_mw, divisible).read(), visit.now
+        )
+    except InputError as error:
+        return render(visit, "bid_buttons.html", problem=str(error))
+    return render(visit, "bid_buttons.html", **_buttons(visit, entry, bid, draft))
+
+
+def _buttons(visit: Visit, entry: BookEntry, bid: Bid, draft: Bid) -> dict[str, object]:
+    changed = signature(draft) != signature(bid)
+    return {
+        "problem": None,
+        "bid": bid,
+        "draft": draft,
+        "named": signature(draft),
+        "changed": changed,
+        "may_save": changed and not leaves_when_saved(visit, entry, draft),
+        "loss": loss_words(visit, draft) if loses_money(draft) else None,
+    }
 
 
 @router.get("/bids/{name}/explanation")

@@ -15,6 +15,7 @@ from vbflex.errors import InputError
 from vbflex.markets.calendar import local_day
 from vbflex.markets.terms import Direction, Status
 from vbflex.pipeline.book.export import EXPORTABLE, export_bids
+from vbflex.pipeline.book.margins import expected_margins
 from vbflex.store.overview import count_statuses, nearest_day, select_day, select_open_bids
 from vbflex.store.tables import Bid
 
@@ -66,6 +67,7 @@ def bids_page(visit: Visiting, filters: Annotated[Filters, Query()]) -> Response
         page = min(filters.page, pages)
         query = query.where(col(Bid.status).in_(wanted)).offset((page - 1) * _PAGE_ROWS).limit(_PAGE_ROWS)
         bids = session.exec(query).all()
+        margins = expected_margins(session, visit.workspace.settings.costs, bids, now)
     return render(
         visit,
         "bids.html",
@@ -75,6 +77,7 @@ def bids_page(visit: Visiting, filters: Annotated[Filters, Query()]) -> Response
         fell_back=not (filters.day or filters.open) and day != local_day(now),
         directions=list(Direction),
         bids=bids,
+        margins=margins,
         counts=counts,
         offers=sum(counts[status] for status in offers),
         total=total,
@@ -97,7 +100,7 @@ def export(visit: Visiting, asked: Annotated[Download, Query()]) -> Response:
             statuses=[asked.status] if isinstance(asked.status, Status) else (),
         )
     except InputError as error:
-        visit.tell(Notice("refused", str(error)))
+        visit.tell(Notice("refused", messages=(str(error),)))
         return go_to(asked.link(format=None))
     return download(files)
 

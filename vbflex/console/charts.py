@@ -1,17 +1,23 @@
 """Figures for plotly's JavaScript, as plain data. A colour written `@name` is the stylesheet's `--name`."""
 
+import math
 from collections.abc import Sequence
+from datetime import date, datetime
 from itertools import pairwise
 from typing import Any
 
 from vbflex.console import words
+from vbflex.console.language import _
 from vbflex.engine.search import SupplyPoint
+from vbflex.markets.terms import Direction
 from vbflex.pipeline.book.response import MeteredMinute
-from vbflex.store.overview import DayTotals
+from vbflex.store.overview import DayCash, DayTotals
 from vbflex.store.tables import Bid, Delivery, Minute
 from vbflex.times import MINUTE
 
 Figure = dict[str, Any]
+
+_FEW_POINTS = 30
 
 BAND_EDGES = [step / 5 for step in range(-8, 9)]  # in half bands from the setpoint
 
@@ -38,33 +44,48 @@ def rule(x: float, text: str, colour: str = "@ink", place: str = "end") -> dict[
     }
 
 
+def power_ticks(reach: float) -> dict[str, Any]:
+    """Up is above the axis in every chart. Sizes are never negative, so each half is named instead of signed."""
+    step = 10.0 ** math.floor(math.log10(reach))
+    tick = round(math.floor(reach / step + 1e-9) * step, 9)
+    size = words.exact(tick)
+    return {
+        "range": [-1.12 * reach, 1.12 * reach],
+        "tickvals": [-tick, 0, tick],
+        "ticktext": [f"{size} {words.way(Direction.DOWN)}", "0", f"{size} {words.way(Direction.UP)}"],
+        "zeroline": True,
+    }
+
+
 def supply_chart(curve: Sequence[SupplyPoint], bid: Bid) -> Figure:
     x = [point.power_kw for point in curve]
     marked_kw = bid.volume_mw * 1000 or bid.guaranteed_kw + bid.shortfall_kw
     first, last = min(*x, marked_kw, bid.guaranteed_kw), max(*x, marked_kw)
     room = max(last - first, 100) * 0.08
-    shapes = [rule(marked_kw, "this bid" if bid.volume_mw else "minimum", "@attention", "start")]
-    shapes.append(rule(bid.guaranteed_kw, "guaranteed"))
+    shapes = [rule(marked_kw, _("this bid") if bid.volume_mw else _("minimum"), "@attention", "start")]
+    shapes.append(rule(bid.guaranteed_kw, _("guaranteed")))
     shapes[0].update(y1=0.88)
     shapes[1].update(y0=0.12)
     data = [
-        *_band(x, [point.low for point in curve], [point.high for point in curve], "Confidence bounds"),
+        *_band(x, [point.low for point in curve], [point.high for point in curve], _("Margin of doubt")),
         {
-            "name": "Φ(x)",
+            "name": _("Chance of delivering"),
             "x": x,
             "y": [point.probability for point in curve],
             "mode": "lines+markers",
             "line": {"color": "@accent", "width": 2},
             "hoverinfo": "text",
             "hovertext": [
-                f"{p.power_kw:,.0f} kW: {p.probability:.1%} ({p.low:.1%} to {p.high:.1%})" for p in curve
+                f"{words.number(p.power_kw)} kW: {words.percent(p.probability)} "
+                f"({words.percent(p.low)} – {words.percent(p.high)})"
+                for p in curve
             ],
         },
     ]
     layout = {
         "height": 300,
         "xaxis": axis(
-            title={"text": f"x, in kW {bid.direction.label}", "font": {"size": 12}},
+            title={"text": f"kW {words.direction(bid.direction)}", "font": {"size": 12}},
             range=[first - room, last + 2 * room],
             tickformat=",",
         ),
@@ -82,7 +103,8 @@ def tracking_chart(minutes: Sequence[Minute | MeteredMinute], delivery: Delivery
     x = [number + edge for number in numbers for edge in (0, 0.999)]
 
     def steps(name: str) -> list[float | None]:
-        return [getattr(by_number[n], name) if n in by_number else None for n in numbers for _ in range(2)]
+        more_kw = (getattr(by_number[n], name) if n in by_number else None for n in numbers)
+        return [None if kw is None else -kw for kw in more_kw for _edge in range(2)]
 
     def line(name: str, field: str, colour: str, **more: Any) -> dict[str, Any]:
         look = {"color": colour, "width": 1.6} | more.pop("look", {})
@@ -95,27 +117,27 @@ def tracking_chart(minutes: Sequence[Minute | MeteredMinute], delivery: Delivery
             "hoverinfo": "skip",
         } | more
 
-    texts = [_minute_text(by_number[n]) if n in by_number else "" for n in numbers for _ in range(2)]
-    values = [0.0, *(kw for m in minutes for kw in (m.deviation_kw, m.request_kw) if kw is not None)]
+    texts = [_minute_text(by_number[n]) if n in by_number else "" for n in numbers for _edge in range(2)]
+    values = [0.0, *(-kw for m in minutes for kw in (m.deviation_kw, m.request_kw) if kw is not None)]
     room = 0.3 * max(max(values) - min(values), 1)
     ticks = [n for n in numbers if (origin + n * MINUTE).minute % (15 if numbers[45:] else 5) == 0]
     first, end = ((instant - origin) / MINUTE for instant in (delivery.start, delivery.end))
     data = [
-        *_band(x, steps("lower_limit_kw"), steps("upper_limit_kw"), "Within the limits", "@band"),
+        *_band(x, steps("lower_limit_kw"), steps("upper_limit_kw"), _("Within the limits"), "@band"),
         *(
-            [line("Simulated", "simulated_deviation_kw", "@muted", look={"dash": "2px,2px"})]
+            [line(_("Simulated"), "simulated_deviation_kw", "@muted", look={"dash": "2px,2px"})]
             if delivery.metered
             else []
         ),
         line(
-            "Metered" if delivery.metered else "Response",
+            _("Metered") if delivery.metered else _("Response"),
             "deviation_kw",
             "@accent",
             hoverinfo="text",
             hovertext=texts,
         ),
-        line("Request", "request_kw", "@attention", look={"dash": "4px,4px", "width": 2.4}),
-        line("Error", "error_kw", "@accent", yaxis="y2", showlegend=False),
+        line(_("Request"), "request_kw", "@attention", look={"dash": "4px,4px", "width": 2.4}),
+        line(_("Error"), "error_kw", "@accent", yaxis="y2", showlegend=False),
     ]
     layout = {
         "height": 400,
@@ -127,10 +149,13 @@ def tracking_chart(minutes: Sequence[Minute | MeteredMinute], delivery: Delivery
             domain=[0.3, 0.94], range=[min(values) - room, max(values) + room], tickformat=",", zeroline=True
         ),
         "yaxis2": axis(domain=[0, 0.18], zeroline=True, nticks=4),
-        "annotations": [caption("Consumption minus baseline, kW", 0.94), caption("Tracking error, kW", 0.18)],
+        "annotations": [
+            caption(_("kW: up is above zero, down below"), 0.94),
+            caption(_("Tracking error, kW"), 0.18),
+        ],
         "shapes": [
             rule(at, text, "@muted") | {"y0": 0.3, "y1": 0.94}
-            for at, text in ((first, "called"), (end, "ended"))
+            for at, text in ((first, _("called")), (end, _("ended")))
         ],
     }
     return {"data": data, "layout": layout}
@@ -143,14 +168,23 @@ def history_chart(history: Sequence[DayTotals]) -> Figure:
     lowest = min((share for share in (*delivered, *promised) if share is not None), default=1.0)
     share = {"x": x, "hovertemplate": "%{y:.1%}"}
     data = [
-        share | {"name": "Delivered", "y": delivered, "mode": "lines+markers", "line": {"color": "@accent"}},
         share
-        | {"name": "Promised", "y": promised, "mode": "markers"}
+        | {"name": _("Delivered"), "y": delivered, "mode": "lines+markers", "line": {"color": "@accent"}},
+        share
+        | {"name": _("Promised"), "y": promised, "mode": "markers"}
         | {"marker": {"symbol": "line-ew", "size": 14, "line": {"color": "@attention", "width": 2}}},
-        {"type": "bar", "name": "Money", "x": x, "y": [round(t.cash_eur, 2) for t in history], "yaxis": "y2"}
+        {
+            "type": "bar",
+            "name": _("Money"),
+            "x": x,
+            "y": [round(t.cash_eur, 2) for t in history],
+            "yaxis": "y2",
+        }
         | {"marker": {"color": "@accent"}, "showlegend": False, "hovertemplate": "%{y:,.2f} €"},
     ]
-    made_up = " (synthetic or assumed prices)" if any(totals.synthetic for totals in history) else ""
+    money = (
+        _("Money, € (synthetic or assumed prices)") if any(t.synthetic for t in history) else _("Money, €")
+    )
     layout = {
         "height": 320,
         "hovermode": "x",
@@ -159,7 +193,7 @@ def history_chart(history: Sequence[DayTotals]) -> Figure:
             domain=[0.56, 0.92], tickformat=".0%", range=[min(lowest, 0.95) - 0.03, 1.015], nticks=5
         ),
         "yaxis2": axis(domain=[0, 0.4], zeroline=True, tickformat=",", nticks=5),
-        "annotations": [caption("Share of activations", 0.92), caption(f"Money, €{made_up}", 0.4)],
+        "annotations": [caption(_("Share of activations"), 0.92), caption(money, 0.4)],
     }
     return {"data": data, "layout": layout}
 
@@ -179,10 +213,93 @@ def band_chart(histogram: Sequence[int]) -> Figure:
         "height": 190,
         "showlegend": False,
         "bargap": 0.12,
-        "xaxis": axis(tickvals=[-1, 0, 1], ticktext=["cold edge", "setpoint", "warm edge"], showgrid=True),
+        "xaxis": axis(
+            tickvals=[-1, 0, 1], ticktext=[_("cold edge"), _("setpoint"), _("warm edge")], showgrid=True
+        ),
         "yaxis": axis(nticks=4, tickformat="~s"),
     }
-    return {"data": [bars | {"hovertemplate": "%{y:,} devices<extra></extra>"}], "layout": layout}
+    return {"data": [bars | {"hovertemplate": "%{y:,}<extra></extra>"}], "layout": layout}
+
+
+def money_chart(days: Sequence[DayCash], dates: Sequence[date]) -> Figure:
+    bars = {
+        "type": "bar",
+        "x": [one.day.day for one in days],
+        "y": [round(one.net_eur, 2) for one in days],
+        "customdata": [f"/money?day={one.day}#entries" for one in days],
+        "marker": {
+            "color": ["@accent" if one.net_eur >= 0 else "@bad" for one in days],
+            "pattern": {
+                "shape": ["/" if one.provisional else "" for one in days],
+                "size": 5,
+                "solidity": 0.6,
+            },
+        },
+        "width": 0.8,
+        "hovertemplate": "%{y:,.2f} €<extra></extra>",
+    }
+    layout = {
+        "height": 220,
+        "showlegend": False,
+        "xaxis": axis(
+            range=[0.4, len(dates) + 0.6],
+            tickvals=[d.day for d in dates[::7]],
+            ticktext=[*map(words.short_day, dates[::7])],
+            showgrid=False,
+        ),
+        "yaxis": axis(domain=[0, 0.88], zeroline=True, tickformat=",", nticks=5),
+        "annotations": [caption(_("Net, € a day"), 0.88)],
+    }
+    return {"data": [bars], "layout": layout}
+
+
+def fleet_chart(sizes: Sequence[tuple[datetime, int, int]]) -> Figure:
+    times, devices, available = zip(*sizes, strict=True)
+    x, time_axis = _over_time(times)
+    line = {
+        "x": x,
+        "mode": "lines+markers" if len(x) < _FEW_POINTS else "lines",
+        "text": [*map(words.moment, times)],
+    }
+    line["hovertemplate"] = "%{text}: %{y:,}"
+    data = [
+        line
+        | {"name": _("Devices"), "y": devices, "line": {"color": "@muted", "shape": "hv", "dash": "3px,3px"}},
+        line | {"name": _("Available"), "y": available, "line": {"color": "@accent", "shape": "hv"}},
+    ]
+    return {
+        "data": data,
+        "layout": {"height": 220, "xaxis": time_axis, "yaxis": axis(rangemode="tozero", tickformat=",")},
+    }
+
+
+def device_chart(
+    read: Sequence[tuple[datetime, float, float | None]], setpoint_c: float, half_band_c: float
+) -> Figure:
+    """`read` holds a time, a temperature and whether it was on."""
+    times, temperatures_c, is_on = zip(*read, strict=True)
+    x, time_axis = _over_time(times)
+    edges_c = ([setpoint_c + side * half_band_c] * 2 for side in (-1, 1))
+    line = {"name": _("Temperature, filled when on"), "x": x, "y": temperatures_c, "mode": "lines+markers"}
+    line |= {
+        "line": {"color": "@accent"},
+        "text": [*map(words.moment, times)],
+        "hovertemplate": "%{text}: %{y:.1f} °C<extra></extra>",
+    }
+    line |= {"marker": {"size": 8, "symbol": ["circle" if on else "circle-open" for on in is_on]}}
+    data = [*_band(time_axis["range"], next(edges_c), next(edges_c), _("Comfort band"), "@band"), line]
+    return {"data": data, "layout": {"height": 260, "xaxis": time_axis, "yaxis": axis(ticksuffix=" °C")}}
+
+
+def _over_time(times: Sequence[datetime]) -> tuple[list[float], dict[str, Any]]:
+    """Minutes from the first, and an axis that names three of them."""
+    x = [(at - times[0]) / MINUTE for at in times]
+    ticks, room = (
+        sorted({x[-1] * share for share in (0.1, 0.5, 0.9)} if x[2:] else {*x}),
+        max(x[-1], 1) * 0.04,
+    )
+    names = [words.moment(times[0] + tick * MINUTE) for tick in ticks]
+    return x, axis(range=[-room, x[-1] + room], tickvals=ticks, ticktext=names)
 
 
 def _band(
@@ -200,11 +317,13 @@ def _band(
 
 
 def _minute_text(minute: Minute | MeteredMinute) -> str:
-    request = "none" if minute.request_kw is None else f"{words.number(minute.request_kw)} kW"
-    response = "not read" if minute.deviation_kw is None else f"{words.number(minute.deviation_kw)} kW"
-    text = f"{words.clock(minute.time)}<br>response {response}<br>request {request}"
-    if minute.lower_limit_kw is None or minute.upper_limit_kw is None:
-        return text
-    return (
-        f"{text}<br>limits {words.number(minute.lower_limit_kw)} to {words.number(minute.upper_limit_kw)} kW"
-    )
+    def power(kw: float | None) -> str:
+        return (
+            "–"
+            if kw is None
+            else f"{words.number(abs(kw))} kW {words.way(Direction.UP if kw < 0 else Direction.DOWN)}"
+        )
+
+    lines = [(_("Response"), power(minute.deviation_kw)), (_("Request"), power(minute.request_kw))]
+    lines += [(_("Limits"), f"{power(minute.lower_limit_kw)}, {power(minute.upper_limit_kw)}")]
+    return "<br>".join([words.clock(minute.time), *(f"{name}: {text}" for name, text in lines)])

@@ -11,7 +11,7 @@ from vbflex.console.state import Day, Name, Visiting
 from vbflex.markets.calendar import local_day
 from vbflex.pipeline.book.response import MeteredMinute, metered_minutes
 from vbflex.store.deliveries import select_deliveries, stored_minutes
-from vbflex.store.overview import cash_by_kind, daily_totals, nearest_day
+from vbflex.store.overview import daily_cash, daily_totals, nearest_day
 from vbflex.store.tables import Delivery, Minute
 from vbflex.times import MINUTE, PERIOD
 
@@ -31,7 +31,7 @@ def deliveries_page(visit: Visiting, day: Day | None = None, bid: Name | None = 
         rows = session.exec(select_deliveries(shown)).all()[::-1]
         chosen, its_bid = next((row for row in rows if row[0] is asked), rows[0] if rows else (None, None))
         minutes = _minutes_around(session, chosen) if chosen else []
-        history, cash = daily_totals(session, shown, HISTORY_DAYS, risk), cash_by_kind(session, shown)
+        history, cash = daily_totals(session, shown, HISTORY_DAYS, risk), daily_cash(session, [shown])
     after = [m.deviation_kw for m in minutes if chosen and m.time >= chosen.end and m.request_kw is None]
     active = [totals for totals in history if totals.activations or totals.cash_eur]
     return render(
@@ -46,7 +46,7 @@ def deliveries_page(visit: Visiting, day: Day | None = None, bid: Name | None = 
         rebound=[kw for kw in after if kw is not None],
         tracking=tracking_chart(minutes, chosen) if chosen and minutes else None,
         totals=history[-1],
-        cash=cash,
+        cash=cash[0] if cash else None,
         days=HISTORY_DAYS,
         active=active,
         history=history_chart(history) if active else None,

@@ -1,13 +1,13 @@
 """How errors leave the console: as JSON from the API, and as a page elsewhere."""
 
 from dataclasses import asdict
-from http import HTTPStatus
 
 from fastapi import Request
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse, Response
 from starlette.exceptions import HTTPException
 
+from vbflex.console.language import _
 from vbflex.console.rendering import render
 from vbflex.errors import InputError
 from vbflex.pipeline.book.lifecycle import ConflictError
@@ -25,7 +25,8 @@ def failure(request: Request, status: int, message: str, **more: object) -> Resp
     if is_api(request):
         headers = {"WWW-Authenticate": "Bearer"} if status == 401 else None
         return JSONResponse({"detail": message, **more}, status, headers)
-    visit, title = getattr(request.state, "visit", None), HTTPStatus(status).phrase.capitalize()
+    titles = {403: _("Not allowed"), 404: _("Not found"), 503: _("Not available")}
+    visit, title = getattr(request.state, "visit", None), titles.get(status, _("Not done"))
     return render(visit, "failure.html", status, title=title, message=message)
 
 

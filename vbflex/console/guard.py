@@ -14,11 +14,13 @@ from starlette.datastructures import MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from vbflex.console.failures import answer_error, failure, is_api
+from vbflex.console.language import browser_language, speaking
 from vbflex.console.state import Console, Visit, Visiting
 from vbflex.errors import VbflexError
-from vbflex.pipeline.workspace.accounts import caller_of_login, caller_of_token
+from vbflex.pipeline.workspace.accounts import Language, caller_of_login, caller_of_token
 
 _OPEN = ("/login", "/login/first")
+_OWN_ACCOUNT = ("/logout", "/language")
 _UPLOADS = ("/uploads/", "/api/v1/snapshots", "/api/v1/observations", "/api/v1/results", "/api/v1/meters")
 _READING = ("GET", "HEAD")
 _STRANGER_BYTES, _FORM_BYTES = 16_000, 1_000_000
@@ -55,12 +57,13 @@ class Guard:
         try:
             self._check_source(request)
             limit = await run_in_threadpool(self._admit, request)
-        except HTTPException as refusal:
-            await _refuse(request, refusal)(scope, receive, send_with_headers)
-        except VbflexError as error:
-            await answer_error(request, error)(scope, receive, send_with_headers)
+        except (HTTPException, VbflexError) as error:
+            with speaking(_language(request)):
+                refusal = await run_in_threadpool(_refuse, request, error)
+            await refusal(scope, receive, send_with_headers)
         else:
-            await self._app(scope, _limited(receive, limit), send_with_headers)
+            with speaking(_language(request)):
+                await self._app(scope, _limited(receive, limit), send_with_headers)
 
     def _check_source(self, request: Request) -> None:
         host = request.headers.get("host", "")
@@ -87,7 +90,7 @@ class Guard:
             request.state.visit = visit = _identified(request, visit)
             if visit.caller is None:
                 raise HTTPException(401, "Log in, or send a valid token as `Authorization: Bearer TOKEN`.")
-            if request.method not in _READING and path != "/logout" and not visit.caller.may_change:
+            if request.method not in _READING and path not in _OWN_ACCOUNT and not visit.caller.may_change:
                 raise HTTPException(403, f"{visit.caller.name} is a viewer, and can change nothing.")
             upload_bytes = workspace.settings.serve.max_upload_mb * 1_000_000
             limit = upload_bytes if path.startswith(_UPLOADS) else _FORM_BYTES
@@ -120,7 +123,21 @@ def _identified(request: Request, visit: Visit) -> Visit:
     return replace(visit, caller=caller, login=login) if caller else visit
 
 
-def _refuse(request: Request, refusal: HTTPException) -> Response:
+def _language(request: Request) -> Language:
+    """What programs read is always English."""
+    if is_api(request):
+        return "en"
+    caller = getattr(getattr(request.state, "visit", None), "caller", None)
+    return (
+        caller.language
+        if caller and caller.language
+        else browser_language(request.headers.get("accept-language", ""))
+    )
+
+
+def _refuse(request: Request, refusal: HTTPException | VbflexError) -> Response:
+    if isinstance(refusal, VbflexError):
+        return answer_error(request, refusal)
     if refusal.status_code != 401 or is_api(request):
         return failure(request, refusal.status_code, refusal.detail)
     query = request.scope["query_string"].decode("latin-1")

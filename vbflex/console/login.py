@@ -69,6 +69,15 @@ def log_out(visit: Visiting) -> Response:
     return response
 
 
+@router.post("/language", dependencies=[Depends(require_csrf_token)])
+def choose_language(
+    visit: Visiting, language: Annotated[accounts.Language, Form()], back: Text = "/"
+) -> Response:
+    assert visit.caller
+    accounts.set_language(visit.workspace.database, visit.caller.name, language)
+    return go_to(back)
+
+
 def _enter(request: Request, visit: Visit, name: str, password: str, next: str) -> Response:
     secret = accounts.log_in(visit.workspace.database, name, password, datetime.now(UTC))
     if secret is None:

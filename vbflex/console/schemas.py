@@ -85,6 +85,36 @@ class AuditRow(BaseModel):
     reason: str
 
 
+class Activation(BaseModel):
+    start: Instant
+    end: Instant
+    volume_mw: float
+    price_eur_mwh: float | None
+    received_at: Instant
+    synthetic: bool
+
+
+class LiveActivation(BaseModel):
+    """Powers and energies are positive in the bid's direction. The response is null until a minute of it is known."""
+
+    bid_id: str
+    market: str
+    direction: Direction
+    start: Instant
+    end: Instant
+    seconds_left: int
+    requested_kw: float = Field(description="In this minute.")
+    basis: Literal["metered", "simulated"] | None
+    response_at: Instant | None = Field(description="The last minute that is known.")
+    response_kw: float | None
+    requested_kwh: float | None = Field(description="In the minutes that are known.")
+    energy_kwh: float | None
+
+
+class LiveActivations(BaseModel):
+    items: list[LiveActivation]
+
+
 class BidDetails(Bid):
     break_even_price: float
     why: str
@@ -98,6 +128,8 @@ class BidDetails(Bid):
     assumptions: dict[str, Any]
     snapshot_id: str | None
     flow_run_id: str | None
+    activations: list[Activation]
+    live: LiveActivation | None = Field(description="While it is activated.")
     audit: list[AuditRow]
 
 
@@ -222,6 +254,22 @@ class Dispatcher(DispatcherStatus):
     reported_at: Instant | None = None
     stopped_at: Instant | None = None
     problems_found: list[str] = Field(alias="problems", description="Empty when all is well.")
+
+
+class Alert(BaseModel):
+    id: int
+    kind: str
+    message: str
+    raised_at: Instant
+    last_seen_at: Instant
+    cleared_at: Instant | None
+    acknowledged_at: Instant | None
+    acknowledged_by: str | None
+
+
+class AlertPage(BaseModel):
+    items: list[Alert]
+    next: int | None = Field(description="Pass it as `after` for the next page. Null on the last.")
 
 
 class Failure(BaseModel):

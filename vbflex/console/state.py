@@ -21,15 +21,14 @@ FIRST_DAY, LAST_DAY = date(2000, 1, 1), date(2199, 12, 31)
 Day = Annotated[date, Field(ge=FIRST_DAY, le=LAST_DAY)]
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,100}$")]  # of a bid or a market
 
-_MOST_WARNINGS = 10
-
 
 @dataclass(frozen=True)
 class Notice:
     """What came of an action, shown once on the next page."""
 
     level: Literal["done", "warning", "refused"]
-    text: str
+    text: str = ""  # in the language of the page
+    messages: tuple[str, ...] = ()  # as the pipeline wrote them
     problems: tuple[Problem, ...] = ()
 
 
@@ -44,7 +43,9 @@ class Console:
         self.throttle = Throttle()
         self.notices: dict[str, list[Notice]] = {}
         # Slow or large work queues here, so that it never takes the threads that pages need.
-        self.hashing, self.explaining, self.importing = (CapacityLimiter(n) for n in (2, 1, 1))
+        self.hashing, self.explaining, self.importing, self.sizing = (
+            CapacityLimiter(n) for n in (2, 1, 1, 1)
+        )
         self.answering = CapacityLimiter(1)  # an activation must not wait for a large snapshot
 
     def now(self) -> datetime:
@@ -97,11 +98,6 @@ class Visit:
 
     def tell(self, notice: Notice) -> None:
         self.console.notices.setdefault(self.csrf_token, []).append(notice)
-
-    def warn(self, warnings: list[str]) -> None:
-        shown, rest = warnings[:_MOST_WARNINGS], warnings[_MOST_WARNINGS:]
-        if shown:
-            self.tell(Notice("warning", "\n".join([*shown, f"And {len(rest):,} more."] if rest else shown)))
 
     def take_notices(self) -> list[Notice]:
         """A page that refreshes itself in another tab must not swallow them."""

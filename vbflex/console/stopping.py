@@ -14,16 +14,14 @@ router = APIRouter(dependencies=[Depends(require_csrf_token)])
 @router.post("/fleet/stop")
 def stop(visit: Visiting, reason: Text = "") -> Response:
     with refusals_told(visit):
-        visit.tell(
-            Notice("done", stopped_words(visit.workspace, stop_fleet(visit.workspace, visit.act(reason))))
-        )
+        done = stopped_words(visit.workspace, stop_fleet(visit.workspace, visit.act(reason)))
+        visit.tell(Notice("done", messages=(done,)))
     return go_to("/fleet")
 
 
 @router.post("/fleet/resume")
 def resume(visit: Visiting) -> Response:
     with refusals_told(visit):
-        visit.tell(
-            Notice("done", resumed_words(visit.workspace, resume_fleet(visit.workspace, visit.act(""))))
-        )
+        done = resumed_words(visit.workspace, resume_fleet(visit.workspace, visit.act("")))
+        visit.tell(Notice("done", messages=(done,)))
     return go_to("/fleet")

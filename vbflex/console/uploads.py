@@ -1,12 +1,14 @@
 """The forms that take a file."""
 
 from collections.abc import Callable
+from dataclasses import asdict
 from typing import Annotated, Literal
 
 from anyio import to_thread
 from fastapi import APIRouter, Depends, File, Response, UploadFile
 
 from vbflex.console.guard import require_csrf_token
+from vbflex.console.language import _, ngettext, whole_number
 from vbflex.console.rendering import go_to
 from vbflex.console.state import Notice, Visit, Visiting
 from vbflex.errors import VbflexError
@@ -14,7 +16,7 @@ from vbflex.pipeline.book.results import import_results
 from vbflex.pipeline.delivery.metered import import_and_settle
 from vbflex.pipeline.intake.imports import import_observations, import_snapshot
 from vbflex.tables import TableError, Upload
-from vbflex.tables.problems import counted, listed, shown
+from vbflex.tables.problems import listed, shown
 
 router = APIRouter(dependencies=[Depends(require_csrf_token)])
 
@@ -29,26 +31,35 @@ def file_name(given: str | None) -> str:
 
 def _snapshot(visit: Visit, upload: Upload) -> Outcome:
     snapshot = import_snapshot(visit.workspace, upload, visit.console.now)
-    return f"a snapshot of {counted(snapshot.devices, 'device')}", snapshot.warnings
+    return ngettext(
+        "a snapshot of {count} device, with {available} available",
+        "a snapshot of {count} devices, with {available} available",
+        snapshot.devices,
+        available=whole_number(snapshot.available_devices),
+    ), snapshot.warnings
 
 
 def _observations(visit: Visit, upload: Upload) -> Outcome:
     imported = import_observations(visit.workspace, upload, visit.now)
-    return counted(imported.rows, "observation"), list(imported.warnings)
+    return ngettext("{count} observation", "{count} observations", imported.rows), list(imported.warnings)
 
 
 def _meters(visit: Visit, upload: Upload) -> Outcome:
     imported = import_and_settle(visit.workspace, upload, visit.now)
-    return f"{counted(imported.rows, 'minute')} of meter readings", list(imported.warnings)
+    return ngettext(
+        "{count} minute of meter readings", "{count} minutes of meter readings", imported.rows
+    ), list(imported.warnings)
 
 
 def _results(visit: Visit, upload: Upload) -> Outcome:
     report = import_results(visit.workspace, upload, visit.console.now, visit.actor)
     unknown = listed(map(shown, report.unknown), len(report.unknown))
     return (
-        f"{report.awarded} awarded, {report.not_awarded} not awarded, "
-        f"{counted(report.activations, 'activation')}, {counted(report.refusals, 'refusal')}, "
-        f"{report.repeats} already known",
+        _(
+            "awarded {awarded}, not awarded {not_awarded}, activations {activations}, refusals {refusals}, "
+            "already known {repeats}",
+            **asdict(report),
+        ),
         [*([f"These ids were never bid here: {unknown}."] if unknown else []), *report.notes],
     )
 
@@ -74,12 +85,20 @@ async def upload(
             limiter=visit.console.answering if kind == "results" else visit.console.importing,
         )
     except TableError as error:
-        some = f" These are the first {len(error.problems)}." if error.total > len(error.problems) else ""
-        text = f"{name} has {counted(error.total, 'problem')}, so nothing was stored.{some}"
-        visit.tell(Notice("refused", text, error.problems))
+        said = [
+            ngettext(
+                "{name} has {count} problem, so nothing was stored.",
+                "{name} has {count} problems, so nothing was stored.",
+                error.total,
+                name=name,
+            )
+        ]
+        if error.total > len(error.problems):
+            said.append(_("These are the first {count}.", count=len(error.problems)))
+        visit.tell(Notice("refused", " ".join(said), problems=error.problems))
     except VbflexError as error:
-        visit.tell(Notice("refused", str(error)))
+        visit.tell(Notice("refused", messages=(str(error),)))
     else:
-        visit.tell(Notice("done", f"Imported {name}: {stored}."))
-        visit.warn(warnings)
+        text = _("Imported {name}: {what}.", name=name, what=stored)
+        visit.tell(Notice("warning" if warnings else "done", text, tuple(warnings)))
     return go_to(page)

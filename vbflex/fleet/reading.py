@@ -5,12 +5,13 @@ from collections.abc import Callable
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
+import pandas as pd
 import pyarrow.compute as pc
 
 from vbflex.fleet.calibration.season import check_fitted_season
 from vbflex.fleet.checks import check_devices, leave_out_unfitted, note_unused_cells
 from vbflex.fleet.columns import FLEET_COLUMNS, MODEL_COLUMNS
-from vbflex.fleet.snapshot import Fleet
+from vbflex.fleet.snapshot import FIT_STATUSES, Fleet
 from vbflex.fleet.state import check_state, set_aside_outliers, settle_time
 from vbflex.tables import Column, Source, Table
 from vbflex.tables.columns import Headers
@@ -43,10 +44,23 @@ def snapshot_of(table: Table, now: datetime | None) -> Fleet:
     measured_at = settle_time(table)
     leave_out_unfitted(table)
     note_unused_cells(table)
+    table.frame = _with_plain_fit(table.frame)
     set_aside_outliers(table)
     check_fitted_season(table, measured_at or now)
     synthetic = bool((table.numbers("synthetic") == 1).any())
     return Fleet.of(table.frame, measured_at, tuple(table.notes), synthetic)
+
+
+def _with_plain_fit(frame: pd.DataFrame) -> pd.DataFrame:
+    """These cells are only shown, so one that makes no sense is left empty."""
+    cells = frame.reindex(columns=["fit_status", "fit_quality"])
+    if cells.isna().all(axis=None):
+        return frame.drop(columns=cells.columns, errors="ignore")
+    status, text = cells["fit_status"].astype("str").str.lower(), cells["fit_quality"].astype("str")
+    quality = pd.to_numeric(text.str.replace(",", "."), errors="coerce")
+    return frame.assign(
+        fit_status=status.where(status.isin(FIT_STATUSES)), fit_quality=quality.where(quality.between(0, 1))
+    )
 
 
 def read_fleet_table(

@@ -36,14 +36,23 @@ MODEL_PARAMETERS = {
         *("low_sun_mass_m2", "rated_outdoor_c", "power_slope_per_c", "heat_slope_per_c", "gains_kw"),
     ),
 }
+FIT_COLUMNS = ("fit_season", "fit_status", "fit_quality")
+FIT_STATUSES = ("fitted", "partial", "unfitted")
 OPTIONAL_COLUMNS = (
-    *("model", "control", "hold_off_min", "fit_season"),
+    *("model", "control", "hold_off_min", *FIT_COLUMNS),
     *(name for names in MODEL_PARAMETERS.values() for name in names),
     *ERROR_COLUMNS,
 )
 UNSEEN = "unseen_"  # begins the name of a state that is estimated or simulated, and is in no file
 
-_CATEGORIES = {"kind": KINDS, "mode": MODES, "model": MODELS, "control": CONTROLS, "fit_season": MODES}
+_CATEGORIES = {
+    "kind": KINDS,
+    "mode": MODES,
+    "model": MODELS,
+    "control": CONTROLS,
+    "fit_season": MODES,
+    "fit_status": FIT_STATUSES,
+}
 
 
 @dataclass(frozen=True, eq=False)

@@ -81,7 +81,8 @@ def plot_response(
         label="request",
     )
     panel.axhline(0, color=MUTED, linewidth=0.6)
-    panel.set_ylabel(DEVIATION)
+    panel.invert_yaxis()  # up is above, as in every chart
+    panel.set_ylabel(f"{DEVIATION}\n(up is above zero)")
     legend_above(panel)
 
 

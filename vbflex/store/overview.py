@@ -14,7 +14,16 @@ from sqlmodel.sql.sqltypes import UTCDateTime
 from vbflex.markets.calendar import DAY, local_day, local_instant
 from vbflex.markets.terms import Status
 from vbflex.store.bids import UNSENT, find_bid, select_bids
-from vbflex.store.tables import Bid, BiddingRun, Delivery, LedgerEntry
+from vbflex.store.tables import (
+    LEAST_COVERAGE,
+    Bid,
+    BiddingRun,
+    Delivery,
+    LedgerEntry,
+    MeterMinute,
+    Minute,
+    Snapshot,
+)
 
 CHANGEABLE = (*UNSENT, Status.SUBMITTED)
 
@@ -32,7 +41,19 @@ class DayTotals:
     synthetic: bool  # some of the money comes from made-up or assumed prices
 
 
-def nearest_day(session: Session, table: type[Bid] | type[Delivery], today: date) -> date:
+@dataclass(frozen=True)
+class DayCash:
+    day: date
+    eur: dict[str, float]  # by kind
+    provisional: set[str]  # the kinds that have such an entry
+    synthetic: set[str]
+
+    @property
+    def net_eur(self) -> float:
+        return sum(self.eur.values())
+
+
+def nearest_day(session: Session, table: type[Bid] | type[Delivery] | type[LedgerEntry], today: date) -> date:
     """Today if it has rows or none has; else the latest earlier day that has, else the first later one."""
     end = local_instant(today + DAY)
     start = (
@@ -64,12 +85,12 @@ def count_statuses(session: Session, query: SelectOfScalar[Bid]) -> dict[Status,
     return {status: count for status in Status if (count := found.count(status))}
 
 
-def chart_rows(session: Session, day: date) -> Sequence[ChartRow]:
-    """The few columns of a day's bids that its chart needs, older revisions first."""
+def chart_rows(session: Session, first: datetime, end: datetime) -> Sequence[ChartRow]:
+    """The few columns of the bids that a chart needs, older revisions first."""
     names = ("id", "market", "product", "start", "direction", "status", "guaranteed_kw", "volume_mw")
     query = (
         sa.select(*(getattr(Bid, name) for name in names), col(Bid.awarded_mw))
-        .where(col(Bid.start) >= local_instant(day), col(Bid.start) < local_instant(day + DAY))
+        .where(col(Bid.start) >= first, col(Bid.start) < end)
         .where(col(Bid.status) != Status.SUPERSEDED)
         .order_by(col(Bid.start), col(Bid.revision))
     )
@@ -89,37 +110,22 @@ def bids_after(session: Session, query: SelectOfScalar[Bid], after: str | None, 
 def daily_totals(session: Session, last: date, days: int, usual_risk: float) -> list[DayTotals]:
     """The local days up to `last`, oldest first. `usual_risk` stands in for a run that recorded none."""
     dates = [last - back * DAY for back in reversed(range(days))]
-    spans = sa.union_all(
-        *(
-            sa.select(
-                sa.literal_column(str(number)).label("number"),
-                sa.literal(local_instant(day), UTCDateTime()).label("opens"),
-                sa.literal(local_instant(day + DAY), UTCDateTime()).label("closes"),
-            )
-            for number, day in enumerate(dates)
-        )
-    ).subquery()
-
-    def by_day(table: type[Delivery] | type[LedgerEntry], *figures: Any) -> Any:
-        within = sa.and_(col(table.start) >= spans.c.opens, col(table.start) < spans.c.closes)
-        return (
-            sa.select(spans.c.number, *figures).outerjoin_from(spans, table, within).group_by(spans.c.number)
-        )
-
     risk = (
         sa.select(func.coalesce(col(BiddingRun.assumptions)["risk"].as_float(), usual_risk))
         .join(Bid)
         .where(col(Bid.id) == Delivery.bid_id)
         .scalar_subquery()
     )
-    deliveries = by_day(
+    deliveries = _by_day(
+        dates,
         Delivery,
         func.count(col(Delivery.start)),
         func.count().filter(col(Delivery.delivered).is_(True)),
         func.coalesce(func.sum(Delivery.energy_kwh), 0.0),
         func.coalesce(func.sum(1 - risk), 0.0),
     )
-    money = by_day(
+    money = _by_day(
+        dates,
         LedgerEntry,
         func.coalesce(func.sum(LedgerEntry.cash_eur), 0.0),
         func.count().filter(col(LedgerEntry.synthetic)) > 0,
@@ -131,10 +137,62 @@ def daily_totals(session: Session, last: date, days: int, usual_risk: float) -> 
     return [DayTotals(day, *figures[number]) for number, day in enumerate(dates)]
 
 
-def cash_by_kind(session: Session, day: date) -> dict[str, float]:
-    query = (
-        select(LedgerEntry.kind, func.sum(LedgerEntry.cash_eur))
-        .where(LedgerEntry.start >= local_instant(day), LedgerEntry.start < local_instant(day + DAY))
-        .group_by(LedgerEntry.kind)
+def daily_cash(session: Session, dates: Sequence[date]) -> list[DayCash]:
+    """Of the days that have any, in order."""
+    query = _by_day(
+        dates,
+        LedgerEntry,
+        col(LedgerEntry.kind),
+        func.sum(LedgerEntry.cash_eur),
+        func.count().filter(col(LedgerEntry.provisional).is_not(False)),
+        func.count().filter(col(LedgerEntry.synthetic)),
+    ).group_by(col(LedgerEntry.kind))
+    days: dict[int, DayCash] = {}
+    for number, kind, eur, provisional, synthetic in session.connection().execute(query):
+        if kind:
+            day = days.setdefault(number, DayCash(dates[number], {}, set(), set()))
+            day.eur[kind] = round(eur, 2)
+            day.provisional.update([kind] * bool(provisional))
+            day.synthetic.update([kind] * bool(synthetic))
+    return [days[number] for number in sorted(days)]
+
+
+def fleet_sizes(session: Session, first: datetime, last: datetime) -> Sequence[tuple[datetime, int, int]]:
+    """Each snapshot's time, its devices, and those that were available."""
+    query = select(Snapshot.measured_at, Snapshot.devices, Snapshot.available_devices)
+    return session.exec(
+        query.where(col(Snapshot.measured_at).between(first, last)).order_by(col(Snapshot.measured_at))
+    ).all()
+
+
+def last_snapshots(session: Session, count: int) -> Sequence[Snapshot]:
+    """The newest first."""
+    order = (col(Snapshot.measured_at).desc(), col(Snapshot.received_at).desc(), col(Snapshot.id))
+    return session.exec(select(Snapshot).order_by(*order).limit(count)).all()
+
+
+def consumption_kw(session: Session, first: datetime, end: datetime) -> tuple[dict[datetime, float], ...]:
+    """By minute: as metered, without the gaps, and as simulated."""
+    metered = select(MeterMinute.time, col(MeterMinute.metered_kw) / MeterMinute.coverage).where(
+        MeterMinute.time >= first, MeterMinute.time < end, MeterMinute.coverage >= LEAST_COVERAGE
     )
-    return dict(session.exec(query).all())
+    simulated = select(Minute.time, col(Minute.baseline_kw) + Minute.deviation_kw).where(
+        Minute.time >= first, Minute.time < end
+    )
+    return dict(session.exec(metered).all()), dict(session.exec(simulated).all())
+
+
+def _by_day(dates: Sequence[date], table: type[Delivery] | type[LedgerEntry], *figures: Any) -> Any:
+    """The figures of each local day, after its place in `dates`."""
+    spans = sa.union_all(
+        *(
+            sa.select(
+                sa.literal_column(str(number)).label("number"),
+                sa.literal(local_instant(day), UTCDateTime()).label("opens"),
+                sa.literal(local_instant(day + DAY), UTCDateTime()).label("closes"),
+            )
+            for number, day in enumerate(dates)
+        )
+    ).subquery()
+    within = sa.and_(col(table.start) >= spans.c.opens, col(table.start) < spans.c.closes)
+    return sa.select(spans.c.number, *figures).outerjoin_from(spans, table, within).group_by(spans.c.number)

@@ -13,10 +13,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from vbflex.errors import InputError
 from vbflex.tables.cells import Reject, is_missing
+from vbflex.tables.problems import shown
 from vbflex.tables.sheet import Mask, mask_of
 from vbflex.tables.text import squash
-from vbflex.tables.units import Conversion
+from vbflex.tables.units import SAME, Conversion
 
 _EITHER_WAY = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 _FORMS = {
@@ -58,6 +60,24 @@ def to_numbers(
     reject(np.isinf(values), "which is not a finite number.")
     values[np.isinf(values)] = np.nan
     return values
+
+
+def read_number(text: str, what: str, unit_spellings: set[str]) -> float | None:
+    """One typed number, read as a cell would be. It has no neighbours to settle a doubt. None if it is blank.
+
+    >>> read_number("20,50", "price", set()), read_number("1.234,5 MW", "volume", {"mw"})
+    (20.5, 1234.5)
+    """
+    if not (cell := text.strip()):
+        return None
+    cells = pa.chunked_array([[cell.encode(errors="replace").decode()]], pa.string())
+    bare = _without_ornament(cells, unit_spellings)
+    if _matches(bare, _EITHER_WAY).any():
+        raise InputError(f"The {what} is {shown(cell)}, {_why_doubtful(bare[0].as_py())}")
+    [value] = to_numbers(bare, SAME, unit_spellings, NumberStyle([bare], ";"), lambda rows, cause: None)
+    if np.isnan(value):
+        raise InputError(f"The {what} is {shown(cell)}, which is not a number. Write it like 12.5 or 12,5.")
+    return float(value)
 
 
 def beyond_doubt(number: float) -> str:

@@ -10,7 +10,7 @@ function showSelection(remark = "") {
   const picked = boxes.filter((box) => box.checked).length;
   const all = document.getElementById("pick-all");
   if (all) Object.assign(all, { checked: picked === boxes.length, indeterminate: picked > 0 && picked < boxes.length });
-  count.textContent = `${picked ? `${picked} of ${boxes.length} selected.` : "Select bids to decide."} ${remark}`;
+  count.textContent = `${picked ? say("selected", { picked, all: boxes.length }) : say("select")} ${remark}`;
   for (const button of count.form.querySelectorAll("[name=decision]")) button.disabled = !picked;
 }
 
@@ -18,30 +18,55 @@ function showSelection(remark = "") {
 function restoreSelection(values) {
   const kept = pickBoxes().filter((box) => (box.checked = values.includes(box.value)));
   const lost = values.length - kept.length;
-  if (lost) document.body.dataset.remark = `${lost} changed meanwhile and ${lost > 1 ? "were" : "was"} unselected.`;
+  if (lost) document.body.dataset.remark = say("unselected", { lost });
   showSelection(document.body.dataset.remark);
 }
 
 const selection = () => pickBoxes().filter((box) => box.checked).map((box) => box.value);
 
-function warnOfLoss() {
-  const price = document.getElementById("price");
-  if (!price) return;
-  const margin = (price.valueAsNumber - price.dataset.breakEven) * price.dataset.gain;
-  document.getElementById("loss").hidden = !(margin < 0);
+// The server reads the typed terms and words the buttons. Until it has, none can be pressed.
+let asking;
+async function nameTerms(form) {
+  const holder = form.querySelector("#buttons");
+  if (!holder) return;
+  const enable = (enabled) => holder.querySelectorAll("button").forEach((button) => (button.disabled = !enabled));
+  asking?.abort();
+  const { signal } = (asking = new AbortController());
+  enable(false);
+  const typed = [...new FormData(form)].filter(([name]) => ["price", "volume_mw", "divisible", "version"].includes(name));
+  try {
+    const page = await fetchPage(`${form.dataset.buttons}?${new URLSearchParams(typed)}`, { signal });
+    if (!signal.aborted) holder.replaceChildren(...page.body.childNodes);
+  } catch {
+    // The server asks before it acts on terms that the button did not name.
+    if (!signal.aborted) enable(true);
+  }
 }
 
-// After a refusal the page comes back with what was typed.
+function showWaiting(form, text) {
+  const line = Object.assign(document.createElement("p"), { className: "working", textContent: text, role: "status" });
+  line.append(document.createElement("progress"));
+  form.querySelector(".working")?.remove();
+  form.append(line);
+}
+
+// After a refusal, or a question that was not answered, the page comes back with what was typed.
 function restoreDraft() {
   const draft = JSON.parse(sessionStorage.getItem("draft"));
+  if (draft && document.querySelector(".question")) {
+    return sessionStorage.setItem("draft", JSON.stringify({ ...draft, asked: true }));
+  }
   sessionStorage.removeItem("draft");
-  if (draft?.path !== location.pathname || !document.querySelector("div.notice.refused")) return;
+  const declined = draft?.asked && !document.querySelector("div.notice.done");
+  if (draft?.path !== location.pathname || !(declined || document.querySelector("div.notice.refused"))) return;
   for (const [id, value] of draft.fields) {
     const field = document.getElementById(id);
     if (field) field[typeof value === "boolean" ? "checked" : "value"] = value;
   }
   restoreSelection(draft.selection);
 }
+
+const isTyped = (field) => (field.type === "checkbox" ? field.checked !== field.defaultChecked : field.value !== field.defaultValue);
 
 let lastPicked = null;
 document.addEventListener("click", ({ target, shiftKey }) => {
@@ -66,7 +91,7 @@ document.addEventListener("pointerdown", () => (typing = false));
 document.addEventListener("change", ({ target }) => {
   if (target.dataset.maxMb) {
     const tooLarge = target.files[0]?.size > target.dataset.maxMb * 1e6;
-    target.setCustomValidity(tooLarge ? `This file is larger than the limit of ${target.dataset.maxMb} MB.` : "");
+    target.setCustomValidity(tooLarge ? say("too_large", { size: target.dataset.maxMb }) : "");
   }
   if (target.form?.matches("[data-submit-on-change]") && !(typing && target.type === "date")) target.form.requestSubmit();
 });
@@ -89,12 +114,23 @@ document.addEventListener("submit", (event) => {
   const repeated = event.timeStamp - form.dataset.sentAt < 3000;
   if (repeated || (submitter?.dataset.confirm && !confirm(submitter.dataset.confirm))) return event.preventDefault();
   form.dataset.sentAt = event.timeStamp;
+  setTimeout(() => showWaiting(form, submitter?.dataset.waiting ?? say("working")), 700);
+  if (form.elements.language && document.body.dataset.refresh === "/banner" && !document.querySelector(".question")) {
+    form.elements.back.value = location.pathname + location.search;
+  }
+  if (form.closest(".question")) return;
   const fields = [...form.querySelectorAll("input[id]:not([type=file], [name=bid], #pick-all)")];
   const typed = fields.map((field) => [field.id, field.type === "checkbox" ? field.checked : field.value]);
   sessionStorage.setItem("draft", JSON.stringify({ path: location.pathname, fields: typed, selection: selection() }));
 });
 
-document.addEventListener("input", warnOfLoss);
+document.addEventListener("input", ({ target }) => target.matches("[data-term]") && nameTerms(target.form));
+document.addEventListener("reset", ({ target }) => setTimeout(() => nameTerms(target)));
+// This also follows the Back button, with which a browser puts back what was typed.
+addEventListener("pageshow", () => {
+  document.querySelector(".working")?.remove();
+  const typed = [...document.querySelectorAll("[data-term]")].find(isTyped);
+  if (typed) nameTerms(typed.form);
+});
 showSelection();
 restoreDraft();
-warnOfLoss();

@@ -18,7 +18,7 @@ from vbflex.fleet.kinds import KIND_PARAMETERS, MODES
 from vbflex.fleet.lists import list_cell
 from vbflex.fleet.model_error import ERROR_COLUMNS, ERROR_SHAPE
 from vbflex.fleet.reading import read_fleet_table
-from vbflex.fleet.snapshot import Fleet
+from vbflex.fleet.snapshot import FIT_COLUMNS, Fleet
 from vbflex.fleet.state import check_state
 from vbflex.fleet.telemetry import Telemetry, read_telemetry
 from vbflex.fleet.writing import fleet_csv
@@ -61,7 +61,7 @@ def calibrate(
     """
     # Not `read_fleet`, which would judge each state by a band that is yet to be fitted.
     table = read_fleet_table(fleet_file, _check_fleet, nameplates=True)
-    stated = table.frame.drop(columns="fit_season", errors="ignore")
+    stated = table.frame.drop(columns=list(FIT_COLUMNS), errors="ignore")
     fleet = Fleet.of(stated, synthetic=bool((table.numbers("synthetic") == 1).any()))
     telemetry, sunless = with_weather(read_telemetry(telemetry_file, fleet), fleet, weather or {})
     subjects = _subjects(fleet, telemetry)

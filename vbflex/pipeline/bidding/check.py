@@ -4,6 +4,7 @@ import zlib
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from datetime import datetime, timedelta
 
 from vbflex.engine.simulator import Backend
@@ -11,12 +12,14 @@ from vbflex.fleet.kinds import is_cooling_season
 from vbflex.flexibility.obligations import Obligation
 from vbflex.flexibility.outlook import Outlook
 from vbflex.flexibility.revising import Promise, Revision
+from vbflex.markets.terms import Status
 from vbflex.pipeline.bidding.drafts import draft, store_run
 from vbflex.pipeline.bidding.run_inputs import gather_inputs
 from vbflex.pipeline.bidding.stored_inputs import RunInputs
 from vbflex.pipeline.book.commitments import commitments, last_offered
-from vbflex.pipeline.book.lifecycle import revised
+from vbflex.pipeline.book.lifecycle import add_revision, revised
 from vbflex.pipeline.book.position import BookEntry, entries_of
+from vbflex.pipeline.book.review import Act
 from vbflex.pipeline.book.sending import Book, open_book
 from vbflex.pipeline.book.wanted import highest_mw
 from vbflex.pipeline.intake.sites import WorkspaceWeather
@@ -70,6 +73,7 @@ class Check(ABC):
         self._inputs: tuple[RunInputs, Outlook] | None = None
         self.undeliverable: list[Obligation] = []
         self.revised = False
+        self._asked_by: Act | None = None
 
     @abstractmethod
     def lower(self) -> list[str]:
@@ -78,12 +82,29 @@ class Check(ABC):
     @abstractmethod
     def raise_again(self) -> None: ...
 
+    def offer_again(self, key: str, act: Act) -> None:
+        """Size one withdrawn bid on top of all the others, up to what it last offered."""
+        self._asked_by, self._promises = (
+            act,
+            [
+                replace(
+                    p,
+                    highest_kw=round(1000 * last_offered(self.entries[key]).volume_mw, 3)
+                    * (p.obligation.key == key),
+                )
+                for p in self._promises
+            ],
+        )
+        self.raise_again()
+
     def _has_bids(self) -> bool:
         return any(o.volume_kw and o.end > max(self._now, self._snapshot.measured_at) for o in self._standing)
 
     def short(self) -> list[Obligation]:
         """The bids that could rise. Once for each snapshot, since enough attempts would pass any volume."""
-        tried = any(e.latest.run_id.startswith(self._run_name("raise")) for e in self.entries.values())
+        tried = not self._asked_by and any(
+            e.latest.run_id.startswith(self._run_name("raise")) for e in self.entries.values()
+        )
         return [p.obligation for p in self._promises if p.highest_kw > p.obligation.volume_kw and not tried]
 
     def _after(self, revisions: Sequence[Revision]) -> list[Obligation]:
@@ -168,4 +189,9 @@ class Check(ABC):
             first_due=book.now if entry.messages else latest.first_due,
         )
         reason = f"{found.guaranteed_kw:,.0f} kW guaranteed on the snapshot of {local_text(self._snapshot.measured_at)}"
-        book.revise(entry, bid, reason)
+        if (act := self._asked_by) and latest.status in (Status.WITHDRAWN, Status.BELOW_MINIMUM):
+            add_revision(
+                book.session, bid, act.actor, f"{reason}: {act.reason}" if act.reason else reason, afresh=True
+            )
+        else:
+            book.revise(entry, bid, reason)

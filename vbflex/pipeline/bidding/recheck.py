@@ -5,6 +5,7 @@ from datetime import datetime
 from functools import cache, partial
 
 from vbflex.engine.simulator import Backend, on_this_machine
+from vbflex.fleet.kinds import is_cooling_season
 from vbflex.flexibility.held.sweep import MEMORY
 from vbflex.markets.calendar import first_open_period
 from vbflex.pipeline.bidding.check import Check
@@ -12,13 +13,21 @@ from vbflex.pipeline.bidding.free_check import FreeCheck
 from vbflex.pipeline.bidding.held_check import HeldCheck, is_checked_fleet, note_checked_fleet
 from vbflex.pipeline.bidding.programme import revise_programme
 from vbflex.pipeline.bidding.run_inputs import fresh_snapshot
+from vbflex.pipeline.book.lifecycle import RefusedChangeError
+from vbflex.pipeline.book.position import entry_of
+from vbflex.pipeline.book.review import Act, changeable
 from vbflex.pipeline.book.sending import submit
+from vbflex.pipeline.book.wanted import can_offer_again
 from vbflex.pipeline.intake.sites import gather_weather
 from vbflex.pipeline.workspace.alerts import report_all
 from vbflex.pipeline.workspace.clock import Clock
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.arrays import load_fleet
+from vbflex.store.bids import find_bid
+from vbflex.store.tables import Bid
 from vbflex.times import MINUTE, PERIOD, local_text
+
+_OPERATOR_WAITS_S = 120
 
 
 def recheck_standing(workspace: Workspace, clock: Clock, backend: Backend = on_this_machine) -> list[str]:
@@ -57,6 +66,29 @@ def recheck_standing(workspace: Workspace, clock: Clock, backend: Backend = on_t
     }
     report_all(workspace, "undeliverable", problems, clock())
     return troubled
+
+
+def offer_again(workspace: Workspace, name: str, version: int | None, act: Act) -> Bid:
+    """Size a withdrawn bid anew, since its power may have gone to others. Returns the new revision."""
+    with workspace.exclusive("bidding", wait_s=_OPERATOR_WAITS_S):
+        with workspace.database.reading() as session:
+            bid = changeable(session, name, version, act.clock())
+            if not can_offer_again(workspace, entry_of(session, bid.key), act.clock()):
+                raise RefusedChangeError(f"Bid {bid.id} is not a withdrawn bid that can be offered again.")
+            if isinstance(snapshot := fresh_snapshot(session, workspace, act.clock()), str):
+                raise RefusedChangeError(snapshot)
+            before = find_bid(session, bid.key)
+        kind: type[Check] = HeldCheck if workspace.settings.programme.enabled else FreeCheck
+        cooling = is_cooling_season(bid.start, workspace.settings.fleet.cooling_months)
+        weather = partial(gather_weather, workspace, act.clock())
+        kind(workspace, snapshot, cooling, act.clock, on_this_machine, weather).offer_again(bid.key, act)
+        with workspace.database.reading() as session:
+            if (after := find_bid(session, bid.key)).id == before.id:
+                changeable(session, name, version, act.clock())
+                raise RefusedChangeError(
+                    "Beside the other bids, the fleet cannot guarantee the market's minimum for this period now."
+                )
+    return after
 
 
 def _horizon(workspace: Workspace, now: datetime) -> datetime:

@@ -44,8 +44,10 @@ def record_activation(session: Session, bid: Bid, activation: Activation, actor:
         raise RefusedChangeError(f"Bid {bid.id} already has an activation that overlaps this one.")
     if known is None:
         if bid.status is not Status.AWARDED:
-            _take_as_held(session, bid, Status.AWARDED, now, actor, f"{activation.volume_mw:g} MW activated")
+            _take_as_held(session, bid, Status.AWARDED, now, actor, _activation_text(activation))
             bid.awarded_mw = None
+        else:
+            set_status(session, bid, bid.status, now, actor, _activation_text(activation))
         session.add(activation)
         session.flush()
         return True

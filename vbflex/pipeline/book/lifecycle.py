@@ -39,11 +39,11 @@ def revised(bid: Bid, now: datetime, **changes: Any) -> Bid:
     return Bid.model_validate(bid, update=unsent | {"created_at": now, "version": 1} | changes)
 
 
-def add_revision(session: Session, bid: Bid, actor: str, reason: str) -> Bid:
+def add_revision(session: Session, bid: Bid, actor: str, reason: str, afresh: bool = False) -> Bid:
     """Store `bid` as the next revision of its key, with the status that its volume and its history give it.
 
     A rejection holds for later revisions. An approval holds for those that offer no more than was approved, on the
-    same terms. A submitted revision stands until its successor is sent.
+    same terms. A submitted revision stands until its successor is sent. With `afresh`, no earlier decision holds.
     """
     earlier = revisions(session, bid.key)
     previous = earlier[-1] if earlier else None
@@ -51,8 +51,8 @@ def add_revision(session: Session, bid: Bid, actor: str, reason: str) -> Bid:
     same_terms = not bid.volume_mw or terms_of(bid) == terms_of(offered)
     bid.revision = len(earlier) + 1
     bid.id, bid.planned_mw = bid_id(bid.key, bid.revision), max(bid.planned_mw, bid.volume_mw)
-    bid.approved_mw = previous.approved_mw if previous and same_terms else None
-    if previous and previous.decision == Status.REJECTED:
+    bid.approved_mw = previous.approved_mw if previous and same_terms and not afresh else None
+    if previous and previous.decision == Status.REJECTED and not afresh:
         bid.decision = Status.REJECTED.value
     else:
         bid.decision = Status.APPROVED.value if 0 < bid.volume_mw <= (bid.approved_mw or 0) else None

@@ -17,7 +17,7 @@ from vbflex.store.series import load_prices
 from vbflex.store.tables import Bid
 from vbflex.times import PERIOD
 
-_RECENT_DAYS = 7
+RECENT_DAYS = 7
 
 
 def configured_prices(workspace: Workspace, market: str, product: Product) -> dict[Direction, float]:
@@ -40,7 +40,7 @@ class PriceList:
         self._configured = configured_prices(workspace, deadline.market, deadline.product)
         self._series = {d: f"{deadline.market}_{deadline.product}_{d}" for d in Direction}
         first, end = (
-            deadline.first_period - _RECENT_DAYS * DAY * deadline.daily,
+            deadline.first_period - RECENT_DAYS * DAY * deadline.daily,
             deadline.periods[-1] + PERIOD,
         )
         self._known = load_prices(session, ["day_ahead", *self._series.values()], first, end)
@@ -58,7 +58,7 @@ class PriceList:
 
     def expected_margin(self, candidate: Obligation) -> float | None:
         """From the period's own market price, or else from the same time on the latest day that has one."""
-        for days in range(_RECENT_DAYS + 1):
+        for days in range(RECENT_DAYS + 1):
             if price := self._known.get((self._series[candidate.direction], candidate.start - days * DAY)):
                 return margin(
                     self._deadline.product, candidate.direction, price.value, self.break_even(candidate)
@@ -69,7 +69,7 @@ class PriceList:
         """What a MW would have earned at this time of day, as the mean of the recent days that were over by `now`."""
         product, direction = self._deadline.product, candidate.direction
         break_even, ask = self.break_even(candidate), self._ask(candidate)
-        past = (candidate.start - days * DAY for days in range(1, _RECENT_DAYS + 1))
+        past = (candidate.start - days * DAY for days in range(1, RECENT_DAYS + 1))
         prices = [
             row.value
             for at in past

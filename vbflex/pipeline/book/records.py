@@ -4,7 +4,10 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
 
-from vbflex.store.tables import Audit, Bid, BiddingRun, Delivery, LedgerEntry, Nomination
+from sqlmodel import Session
+
+from vbflex.store.bids import activations_of, audit_trail
+from vbflex.store.tables import Alert, Bid, BiddingRun, Delivery, LedgerEntry, Nomination
 from vbflex.times import local_text
 
 _BID_FIELDS = (
@@ -19,8 +22,10 @@ def bid_record(bid: Bid) -> dict[str, Any]:
     return {name: getattr(bid, name) for name in _BID_FIELDS}
 
 
-def bid_details(bid: Bid, run: BiddingRun, trail: Sequence[Audit]) -> dict[str, Any]:
+def bid_details(session: Session, bid: Bid) -> dict[str, Any]:
     """A bid with what it was computed from, and its history."""
+    run, trail = session.get_one(BiddingRun, bid.run_id), audit_trail(session, bid.key)
+    called = {"start", "end", "volume_mw", "price_eur_mwh", "received_at", "synthetic"}
     shown = ("lead_min", "outdoor_c", "outdoor_range_c", "limited_by")
     return (
         bid_record(bid)
@@ -29,6 +34,7 @@ def bid_details(bid: Bid, run: BiddingRun, trail: Sequence[Audit]) -> dict[str, 
         | {"calls": bid.explanation.get("calls", "cautious")}
         | {"weather_source": run.weather_source, "notes": run.notes, "assumptions": run.assumptions}
         | {"snapshot_id": run.snapshot_id, "flow_run_id": run.flow_run_id}
+        | {"activations": [one.model_dump(include=called) for one in activations_of(session, [bid])[bid.id]]}
         | {
             "audit": [
                 row.model_dump(include={"bid_id", "at", "actor", "old_status", "new_status", "reason"})
@@ -36,6 +42,10 @@ def bid_details(bid: Bid, run: BiddingRun, trail: Sequence[Audit]) -> dict[str, 
             ]
         }
     )
+
+
+def alert_record(alert: Alert) -> dict[str, Any]:
+    return alert.model_dump(exclude={"cause", "logged_at", "notified_at"})
 
 
 def delivery_record(delivery: Delivery, bid: Bid) -> dict[str, Any]:
@@ -72,18 +82,18 @@ def why_this_size(bid: Bid) -> str:
         return f"It repeats the capacity that {facts['backs']} sold."
     cap_kw, share, binding = facts.get("cap_kw"), facts.get("share", 1), facts.get("binding_at")
     if cap_kw is not None and bid.guaranteed_kw == cap_kw and not binding:
-        cause = "It is limited to what the day's plan gave this period, or to what was promised before."
+        cause = "The fleet might give more, but the day's plan, or an earlier offer, set this limit."
     elif binding and facts.get("programme"):  # those trials tell the period that failed, not the minute
         cause = (
-            "With more power, the fleet would miss its programme and the call, or another bid, in too many trials."
+            "With more power, the fleet would too often fail this bid, another bid or its programme."
             if bid.guaranteed_kw
-            else "With any power, the fleet would miss its programme and the call, or another bid, in too many "
-            "trials. Read the run's notes."
+            else "With any power, the fleet would too often fail this bid, another bid or its programme."
         )
     elif binding:
-        cause = f"With more power, the fleet would first fall short at {local_text(datetime.fromisoformat(binding))}."
+        at = local_text(datetime.fromisoformat(binding))
+        cause = f"With more power, the fleet would run out of devices to switch at {at}."
     else:
-        cause = "This is the fleet's physical limit."
+        cause = "This is all that the fleet's devices can switch."
     return cause + (
         f" {1 - share:.0%} of the flexibility is left for the intraday runs." if share < 1 else ""
     )

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from datetime import datetime
+from typing import Any
 
 from sqlmodel import Session
 
-from vbflex.markets.pricing import margin
 from vbflex.markets.rules import MarketRules
 from vbflex.markets.terms import Product, Status
 from vbflex.pipeline.book.lifecycle import (
@@ -17,6 +17,7 @@ from vbflex.pipeline.book.lifecycle import (
     revised,
     set_status,
 )
+from vbflex.pipeline.book.margins import loses_money
 from vbflex.pipeline.book.position import entry_of
 from vbflex.pipeline.book.sending import Book, open_book
 from vbflex.pipeline.workspace.clock import Clock
@@ -26,6 +27,7 @@ from vbflex.store.tables import Bid
 from vbflex.times import local_text
 
 MAX_REASON_LENGTH = 500
+EDITABLE = (*UNSENT, Status.SUBMITTED, Status.REFUSED)
 
 
 @dataclass(frozen=True)
@@ -41,10 +43,29 @@ class Act:
             raise RefusedChangeError(f"A reason is plain text of at most {MAX_REASON_LENGTH} characters.")
 
 
-def decide(workspace: Workspace, seen: Mapping[str, int | None], decision: Status, act: Act) -> list[Bid]:
+@dataclass(frozen=True)
+class Terms:
+    """What an operator may set. None leaves a term as it is."""
+
+    price: float | None = None
+    volume_mw: float | None = None
+    divisible: bool | None = None
+
+    def changes_to(self, bid: Bid) -> dict[str, Any]:
+        asked = asdict(self).items()
+        return {term: value for term, value in asked if value is not None and value != getattr(bid, term)}
+
+
+AS_IT_IS = Terms()
+
+
+def decide(
+    workspace: Workspace, seen: Mapping[str, int | None], decision: Status, act: Act, terms: Terms = AS_IT_IS
+) -> list[Bid]:
     """Approve or reject bids: all of them, or none. `seen` gives the version that the operator saw of each."""
     with open_book(workspace, act.clock) as book:
-        bids = [_changeable(book.session, name, version, book.now) for name, version in seen.items()]
+        bids = [changeable(book.session, name, version, book.now) for name, version in seen.items()]
+        bids = [_edited(book, bid, terms, act) for bid in bids]
         for bid in bids:
             if bid.status is Status.SUBMITTED:
                 raise RefusedChangeError(f"Bid {bid.id} has been sent. To take it back, withdraw it.")
@@ -54,41 +75,19 @@ def decide(workspace: Workspace, seen: Mapping[str, int | None], decision: Statu
     return _as_stored(workspace, bids)
 
 
-def edit(
-    workspace: Workspace,
-    name: str,
-    version: int | None,
-    act: Act,
-    *,
-    price: float | None = None,
-    volume_mw: float | None = None,
-    divisible: bool | None = None,
-) -> Bid:
-    """Change a bid's terms, as a new revision. Later revisions keep the change, a volume as their upper limit."""
+def edit(workspace: Workspace, name: str, version: int | None, act: Act, **terms: Any) -> Bid:
+    """Change a bid's `Terms`, as a new revision. Later revisions keep the change, a volume as their upper limit."""
     with open_book(workspace, act.clock) as book:
-        bid = _changeable(book.session, name, version, book.now)
-        _require_latest(book.session, bid)
-        if bid.status not in (*UNSENT, Status.SUBMITTED, Status.REFUSED):
-            raise RefusedChangeError(f"Bid {bid.id} is {bid.status}, so it cannot be edited.")
-        asked = {"price": price, "volume_mw": volume_mw, "divisible": divisible}
-        changes = {
-            term: value for term, value in asked.items() if value is not None and value != getattr(bid, term)
-        }
-        if changes:
-            edited = revised(bid, book.now, **changes, operator_terms=bid.operator_terms | changes)
-            _check_terms(edited, bid, workspace.rules[bid.market])
-            said = ", ".join(f"{term} {getattr(bid, term)} to {value}" for term, value in changes.items())
-            bid.version += 1
-            bid = add_revision(
-                book.session, edited, act.actor, f"{said}: {act.reason}" if act.reason else said
-            )
+        bid = changeable(book.session, name, version, book.now)
+        _require_editable(book.session, bid)
+        bid = _edited(book, bid, Terms(**terms), act)
     return _as_stored(workspace, [bid])[0]
 
 
-def send_now(workspace: Workspace, name: str, version: int | None, act: Act) -> Bid:
+def send_now(workspace: Workspace, name: str, version: int | None, act: Act, terms: Terms = AS_IT_IS) -> Bid:
     """Approve a bid and put it in the outbox, without waiting for the submit step. One that stands is left so."""
     with open_book(workspace, act.clock) as book:
-        bid = _changeable(book.session, name, version, book.now)
+        bid = _edited(book, changeable(book.session, name, version, book.now), terms, act)
         if bid.status in (Status.PROPOSED, Status.APPROVED):
             _record_decision(book, bid, Status.APPROVED, act.actor, act.reason)
             book.offer(entry_of(book.session, bid.key), act.actor, act.reason or "sent at once")
@@ -97,10 +96,19 @@ def send_now(workspace: Workspace, name: str, version: int | None, act: Act) -> 
     return _confirmed(workspace, bid)
 
 
+def with_terms(
+    workspace: Workspace, seen: Mapping[str, int | None], terms: Terms, now: datetime
+) -> list[Bid]:
+    """The bids as these terms would make them, or the refusal that they would meet. Nothing is stored."""
+    with workspace.database.reading() as session:
+        bids = [changeable(session, name, version, now) for name, version in seen.items()]
+        return [_draft(session, workspace, bid, terms, now) or bid for bid in bids]
+
+
 def withdraw(workspace: Workspace, name: str, version: int | None, act: Act) -> Bid:
     """Cancel a submitted bid. It counts as a rejection, so no later revision is sent unasked."""
     with open_book(workspace, act.clock) as book:
-        bid = _changeable(book.session, name, version, book.now)
+        bid = changeable(book.session, name, version, book.now)
         if bid.status is not Status.SUBMITTED:
             raise RefusedChangeError(f"Bid {bid.id} is {bid.status}, so it cannot become withdrawn.")
         entry = entry_of(book.session, bid.key)
@@ -115,13 +123,34 @@ def withdraw(workspace: Workspace, name: str, version: int | None, act: Act) -> 
 
 def price_warning(bid: Bid) -> str | None:
     """Says so if the bid is expected to lose money."""
-    if margin(bid.product, bid.direction, bid.price, bid.break_even_price) >= 0:
+    if not loses_money(bid):
         return None
     unit = "€/MW" if bid.product is Product.CAPACITY else "€/MWh"
     return (
         f"At {bid.price:.2f} {unit} this bid is expected to lose money; "
         f"it breaks even at {bid.break_even_price:.2f}."
     )
+
+
+def _draft(session: Session, workspace: Workspace, bid: Bid, terms: Terms, now: datetime) -> Bid | None:
+    if not (changes := terms.changes_to(bid)):
+        return None
+    _require_editable(session, bid)
+    if bid.market not in workspace.rules:
+        raise RefusedChangeError(f"The rule set {workspace.settings.rule_set} has no market {bid.market}.")
+    draft = revised(bid, now, **changes, operator_terms=bid.operator_terms | changes)
+    _check_terms(draft, bid, workspace.rules[bid.market])
+    return draft
+
+
+def _edited(book: Book, bid: Bid, terms: Terms, act: Act) -> Bid:
+    if (draft := _draft(book.session, book.workspace, bid, terms, book.now)) is None:
+        return bid
+    said = ", ".join(
+        f"{term} {getattr(bid, term)} to {value}" for term, value in terms.changes_to(bid).items()
+    )
+    bid.version += 1
+    return add_revision(book.session, draft, act.actor, f"{said}: {act.reason}" if act.reason else said)
 
 
 def _record_decision(book: Book, bid: Bid, decision: Status, actor: str, reason: str) -> None:
@@ -144,7 +173,7 @@ def _confirmed(workspace: Workspace, bid: Bid) -> Bid:
     return stored
 
 
-def _changeable(session: Session, name: str, version: int | None, now: datetime) -> Bid:
+def changeable(session: Session, name: str, version: int | None, now: datetime) -> Bid:
     bid = find_bid(session, name)
     if bid.status is Status.SUPERSEDED or version not in (None, bid.version):
         last = audit_trail(session, bid.key)[-1]
@@ -160,9 +189,11 @@ def _changeable(session: Session, name: str, version: int | None, now: datetime)
     return bid
 
 
-def _require_latest(session: Session, bid: Bid) -> None:
+def _require_editable(session: Session, bid: Bid) -> None:
     if (latest := revisions(session, bid.key)[-1]).id != bid.id:
         raise ConflictError(f"Bid {bid.id} has a newer revision, {latest.id}. Edit that one.")
+    if bid.status not in EDITABLE:
+        raise RefusedChangeError(f"Bid {bid.id} is {bid.status}, so it cannot be edited.")
 
 
 def _check_terms(edited: Bid, original: Bid, rules: MarketRules) -> None:

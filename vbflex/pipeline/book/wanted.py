@@ -19,7 +19,9 @@ def is_cleared(workspace: Workspace, entry: BookEntry) -> bool:
     bid, held = entry.latest, entry.held()
     if bid.status not in (Status.PROPOSED, Status.APPROVED) or bid.market not in workspace.rules:
         return False
-    if held and terms_of(bid) == terms_of(held) and bid.volume_mw <= held.volume_mw:
+    # A bid whose cancellation was refused stands, but vouches for no successor.
+    vouching = held if held and held.decision != Status.REJECTED else None
+    if vouching and terms_of(bid) == terms_of(vouching) and bid.volume_mw <= vouching.volume_mw:
         return True
     approved = bid.status is Status.APPROVED or workspace.settings.market(bid.market).approval == "auto"
     return approved and bid.market in workspace.markets
@@ -62,6 +64,13 @@ def may_cancel_again(entry: BookEntry, now: datetime) -> bool:
     last = entry.messages[-2:]
     twice = len(last) == 2 and all(message.cancels and message.refusal is not None for message in last)
     return not twice or abs(now - last[-1].sent_at) >= _BETWEEN_ATTEMPTS
+
+
+def can_offer_again(workspace: Workspace, entry: BookEntry, now: datetime) -> bool:
+    """Whether it was withdrawn, and has no later revision that an operator could simply approve."""
+    taken_back = any(bid.status is Status.WITHDRAWN for bid in entry.revisions) and entry.held() is None
+    idle = entry.latest.status in (Status.WITHDRAWN, Status.BELOW_MINIMUM)
+    return taken_back and idle and entry.is_open(now) and entry.latest.market in workspace.markets
 
 
 def highest_mw(workspace: Workspace, entry: BookEntry) -> float:

@@ -24,7 +24,7 @@ from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.arrays import latest_snapshot, load_fleet
 from vbflex.store.bids import activations_between, activations_of
 from vbflex.store.programme import programme_kw
-from vbflex.store.tables import Bid, Delivery, LedgerEntry, Minute
+from vbflex.store.tables import Activation, Bid, Delivery, LedgerEntry, Minute
 from vbflex.times import MINUTE, PERIOD, PERIOD_MIN, floor_time, local_text, minutes_between
 from vbflex.weather.forecast import minutes_s
 
@@ -41,6 +41,25 @@ def simulate_period(
     sun_w_m2: Sequence[Floats] = (),
 ) -> Fleet:
     """Run a fleet from `origin` to the end of the period at `start`, store the period, and return the fleet."""
+    end = start + PERIOD
+    calls = activations_between(session, origin, end)
+    minutes, later = trace_period(session, workspace, fleet, origin, start, calls, outdoor_c, sun_w_m2)
+    session.exec(delete(Minute).where(col(Minute.time) >= start, col(Minute.time) < end))
+    session.add_all(minutes)
+    session.flush()
+    return later
+
+
+def trace_period(
+    session: Session,
+    workspace: Workspace,
+    fleet: Fleet,
+    origin: datetime,
+    start: datetime,
+    activations: Sequence[tuple[Activation, Bid]],
+    outdoor_c: Sequence[Floats],
+    sun_w_m2: Sequence[Floats],
+) -> tuple[list[Minute], Fleet]:
     settings, end = workspace.settings, start + PERIOD
     assumptions = settings.prediction.assumptions
     around = site_surroundings(origin, settings.fleet.indoor_c, outdoor_c, sun_w_m2)
@@ -57,9 +76,7 @@ def simulate_period(
     for at, level_kw in zip(periods, levels_kw, strict=True):
         span = slice(max(minutes_between(origin, at), 0), minutes_between(origin, at) + PERIOD_MIN)
         baseline_kw[span] = round(baseline_kw[span].mean(), 3) if level_kw is None else level_kw
-    calls = [
-        (bid.direction, call_of(activation)) for activation, bid in activations_between(session, origin, end)
-    ]
+    calls = [(bid.direction, call_of(activation)) for activation, bid in activations]
     tracking = track(
         real_fleet(model.devices, around, assumptions, origin, settings.seed),
         baseline_kw,
@@ -69,8 +86,7 @@ def simulate_period(
     )
     trace, deviation_kw, error_kw = tracking.trace, tracking.deviation_kw, tracking.error_kw
     managed = ~np.isnan(tracking.request_kw)
-    session.exec(delete(Minute).where(col(Minute.time) >= start, col(Minute.time) < end))
-    session.add_all(
+    minutes = [
         Minute(
             time=origin + k * MINUTE,
             baseline_kw=float(baseline_kw[k]),
@@ -84,9 +100,8 @@ def simulate_period(
             comfort_excursion_c=round(float(trace.excursion_c[k]), 3),
         )
         for k in range(max(minutes_between(origin, start), 0), len(baseline_kw))
-    )
-    session.flush()
-    return model.later(trace.end, end)
+    ]
+    return minutes, model.later(trace.end, end)
 
 
 def close_period(session: Session, workspace: Workspace, start: datetime, now: datetime) -> list[Delivery]:

@@ -17,11 +17,12 @@ from vbflex.markets.prices.reading import SERIES, Prices, read_prices
 from vbflex.markets.reserve_use import read_reserve_use
 from vbflex.pipeline.book.ledger import mark_outdated, settle_outdated
 from vbflex.pipeline.book.sending import submit
+from vbflex.pipeline.intake.fleet_change import announce_change
 from vbflex.pipeline.intake.history import with_history
 from vbflex.pipeline.workspace.alerts import report
 from vbflex.pipeline.workspace.clock import Clock
 from vbflex.pipeline.workspace.folder import Workspace
-from vbflex.store.arrays import registered_fleet, save_registration, save_snapshot
+from vbflex.store.arrays import latest_snapshot, registered_fleet, save_registration, save_snapshot
 from vbflex.store.programme import save_reserve_use
 from vbflex.store.series import save_observations, save_prices
 from vbflex.store.tables import Snapshot
@@ -55,7 +56,9 @@ def import_snapshot(
     with workspace.database.reading() as session:
         fleet = with_history(session, workspace, fleet, fleet.measured_at or arrived_at or now)
     with workspace.database.writing() as session:
+        previous = latest_snapshot(session)
         snapshot = save_snapshot(session, fleet, _name(source), arrived_at or now)
+        announce_change(session, snapshot, previous, registered, now)
     submit(workspace, clock)
     return snapshot
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 from pathlib import Path
@@ -79,7 +79,8 @@ def weather_file(workspace: Workspace, name: str) -> Weather:
 
 @lru_cache(maxsize=64)
 def _read_once(path: Path, _modified_ns: int, zone: ZoneInfo) -> Weather:
-    return read_weather(path, zone=zone)
+    weather = read_weather(path, zone=zone)
+    return replace(weather, source=weather.source.replace(str(path), path.name))
 
 
 def _open_meteo(workspace: Workspace, site: Site, now: datetime) -> tuple[DatedSeries | None, str | None]:

@@ -1,7 +1,7 @@
 """A seeded stand-in for the system operator, for workspaces in which the market is simulated."""
 
 import random
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import datetime
 from typing import Protocol
 
@@ -56,7 +56,8 @@ class SeededMarket:
         award_bids(session, self._workspace, now)
 
     def activate(self, session: Session, start: datetime) -> None:
-        activate_bids(session, self._workspace, start)
+        for activation, bid in drawn_calls(session, self._workspace, start):
+            record_activation(session, bid, activation, ACTOR)
 
 
 def award_bids(session: Session, workspace: Workspace, now: datetime) -> None:
@@ -72,7 +73,7 @@ def award_bids(session: Session, workspace: Workspace, now: datetime) -> None:
         )
 
 
-def activate_bids(session: Session, workspace: Workspace, start: datetime) -> None:
+def drawn_calls(session: Session, workspace: Workspace, start: datetime) -> Iterator[tuple[Activation, Bid]]:
     """Each market calls one direction in the period, or aFRR one and then the other. Links are honoured."""
     settings, pattern = workspace.settings, workspace.settings.simulation.activation
     awarded = bids_starting(session, start, start + PERIOD, (Status.AWARDED,))
@@ -105,10 +106,10 @@ def activate_bids(session: Session, workspace: Workspace, start: datetime) -> No
             activation.levels = _signal(chance)
             if len(offered) == 2 and chance.random() < _BOTH_WAYS:
                 other = next(one for one in offered if one is not bid)
-                record_activation(session, other, _turned(session, activation, other, chance), ACTOR)
+                yield _turned(session, activation, other, chance), other
         elif pattern == "random" and bid.divisible and chance.random() < _PARTIAL:
             activation.volume_mw = round(bid.volume_mw * chance.choice((0.5, 0.75)), 3)
-        record_activation(session, bid, activation, ACTOR)
+        yield activation, bid
 
 
 def _turned(session: Session, first: Activation, other: Bid, chance: random.Random) -> Activation:

@@ -7,20 +7,21 @@ from datetime import datetime, timedelta
 import numpy as np
 from sqlmodel import Session
 
+from vbflex.engine.devices import Floats
 from vbflex.errors import InputError
 from vbflex.fleet.snapshot import Fleet
 from vbflex.flexibility.tracking import REBOUND_MIN
 from vbflex.markets.calendar import DAY
 from vbflex.markets.terms import Status
 from vbflex.pipeline.bidding.programme import make_up_programme
-from vbflex.pipeline.delivery.periods import close_period, simulate_period
+from vbflex.pipeline.delivery.periods import close_period, simulate_period, trace_period
 from vbflex.pipeline.intake.sites import configured_weather, weather_file
-from vbflex.pipeline.simulation.market import Market, SeededMarket
+from vbflex.pipeline.simulation.market import Market, SeededMarket, drawn_calls
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.arrays import latest_snapshot, load_fleet, save_snapshot
-from vbflex.store.bids import bids_starting
+from vbflex.store.bids import activations_between, bids_starting
 from vbflex.store.series import last_observation_time, save_observations
-from vbflex.store.tables import Delivery, Snapshot
+from vbflex.store.tables import Activation, Bid, Delivery, Minute, Snapshot
 from vbflex.times import MINUTE, PERIOD, floor_time, minutes_between
 from vbflex.weather.climate import with_spells
 from vbflex.weather.series import (
@@ -77,15 +78,46 @@ def advance_world(workspace: Workspace, now: datetime, world: World | None = Non
             make_up_programme(workspace, end, now)
 
 
+def running_period(
+    session: Session, workspace: Workspace, start: datetime
+) -> tuple[list[tuple[Activation, Bid]], list[Minute]]:
+    """The calls and the minutes that will be stored when the period ends. Storing them now would let bids see ahead."""
+    snapshot = latest_snapshot(session, start)
+    if (
+        snapshot is None
+        or snapshot.measured_at != start
+        or not (drawn := list(drawn_calls(session, workspace, start)))
+    ):
+        return [], []
+    fleet, calls = (
+        load_fleet(session, snapshot),
+        [*activations_between(session, start, start + PERIOD), *drawn],
+    )
+    weather = _weather(workspace, true_weather(workspace), fleet, start)
+    return drawn, trace_period(session, workspace, fleet, start, start, calls, *weather)[0]
+
+
 def _lived(session: Session, workspace: Workspace, world: World, fleet: Fleet, origin: datetime) -> Fleet:
     """The fleet at the end of the period."""
-    start = floor_time(origin, PERIOD)
-    times_s = origin.timestamp() + 60.0 * np.arange(minutes_between(origin, start + PERIOD))
-    outdoor_c = [temperatures_c(weather, times_s) for weather in world.weather]
-    sites = zip(world.weather, workspace.settings.sites, strict=True)
-    sun_w_m2 = [sun_at(weather, times_s, site.place) for weather, site in sites if fleet.has("house")]
+    weather = _weather(workspace, world.weather, fleet, origin)
     return replace(
-        simulate_period(session, workspace, fleet, origin, start, outdoor_c, sun_w_m2), synthetic=True
+        simulate_period(session, workspace, fleet, origin, floor_time(origin, PERIOD), *weather),
+        synthetic=True,
+    )
+
+
+def _weather(
+    workspace: Workspace, truth: Sequence[Weather], fleet: Fleet, origin: datetime
+) -> tuple[list[Floats], list[Floats]]:
+    """Each site's temperature and sun, by minute to the end of the period."""
+    minutes = minutes_between(origin, floor_time(origin, PERIOD) + PERIOD)
+    times_s, sites = (
+        origin.timestamp() + 60.0 * np.arange(minutes),
+        zip(truth, workspace.settings.sites, strict=True),
+    )
+    return (
+        [temperatures_c(weather, times_s) for weather in truth],
+        [sun_at(weather, times_s, site.place) for weather, site in sites if fleet.has("house")],
     )
 
 

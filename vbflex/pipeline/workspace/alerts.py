@@ -1,16 +1,23 @@
 """Alerts. One cause gives one alert, which stays open until the cause has gone."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from datetime import datetime, timedelta
 
 from sqlmodel import Session, col, select
 
+from vbflex.errors import InputError
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.tables import Alert
 from vbflex.times import local_text
 
 logger = logging.getLogger("vbflex.alerts")
+
+# These tell of something that has happened, and end when they are acknowledged. The others last as their cause does.
+EVENTS = (
+    *("unknown_bid", "refused_bid", "unexpected_answer", "withdrawn_bid", "failed_delivery"),
+    *("missed_gate", "bad_file", "fleet_change"),
+)
 
 _WEBHOOK_TIMEOUT_S = 5
 _ECHO = timedelta(minutes=20)  # a fault that returns with every quarter-hour's run is still one fault
@@ -55,6 +62,30 @@ def report_all(workspace: Workspace, kind: str, problems: Mapping[str, str], now
 
 def open_alerts(session: Session) -> Sequence[Alert]:
     return session.exec(select(Alert).where(col(Alert.cleared_at).is_(None)).order_by(col(Alert.id))).all()
+
+
+def alert_history(
+    session: Session, before: int | None, limit: int, only_open: bool = False
+) -> Sequence[Alert]:
+    """The newest first, of those whose id is below `before`."""
+    query = select(Alert).order_by(col(Alert.id).desc()).limit(limit)
+    query = query.where(col(Alert.cleared_at).is_(None)) if only_open else query
+    return session.exec(query if before is None else query.where(col(Alert.id) < before)).all()
+
+
+def acknowledge(workspace: Workspace, ids: Collection[int], actor: str, now: datetime) -> list[Alert]:
+    """All of them, or none. The first to acknowledge an alert stays on record."""
+    with workspace.database.writing() as session:
+        alerts = []
+        for number in ids:
+            if (alert := session.get(Alert, number) if 0 < number < 2**31 else None) is None:
+                raise InputError(f"There is no alert {number}. `vbflex alerts list` shows the ids.")
+            if alert.acknowledged_at is None:
+                alert.acknowledged_at, alert.acknowledged_by = now, actor
+            if alert.kind in EVENTS:
+                alert.cleared_at = alert.cleared_at or now
+            alerts.append(alert)
+        return alerts
 
 
 def notify(workspace: Workspace, now: datetime) -> list[Alert]:
@@ -107,7 +138,7 @@ def _is_echo(session: Session, alert: Alert) -> bool:
         col(Alert.cleared_at).between(alert.raised_at - _ECHO, alert.raised_at)
     )
     return any(
-        other.cause == alert.cause and (other.id or 0) < (alert.id or 0)
+        other.cause == alert.cause and (other.id or 0) < (alert.id or 0) and not other.acknowledged_at
         for other in session.exec(just_cleared).all()
     )
 

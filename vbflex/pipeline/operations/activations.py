@@ -1,0 +1,137 @@
+"""The activations that are running now, and how the fleet has answered them so far."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from datetime import datetime
+from functools import lru_cache
+from typing import Any, Literal
+
+import numpy as np
+from sqlmodel import Session
+
+from vbflex.errors import VbflexError
+from vbflex.flexibility.obligations import called_kw
+from vbflex.markets.terms import Direction
+from vbflex.pipeline.book.commitments import call_of
+from vbflex.pipeline.book.response import MeteredMinute, metered_minutes
+from vbflex.pipeline.simulation.world import running_period
+from vbflex.pipeline.workspace.folder import Workspace
+from vbflex.store.arrays import latest_snapshot
+from vbflex.store.bids import activations_between, activations_of
+from vbflex.store.deliveries import stored_minutes
+from vbflex.store.meters import meter_minutes
+from vbflex.store.tables import Activation, Bid, Minute
+from vbflex.times import MINUTE, PERIOD, floor_time, minutes_between
+
+Calls = Sequence[tuple[Activation, Bid]]
+
+
+@dataclass(frozen=True)
+class LiveActivation:
+    """These field names are public. Powers and energies are positive in the bid's direction.
+
+    The response is that of the last minute that is known. Both energies are of the minutes that are known.
+    """
+
+    bid_id: str
+    market: str
+    direction: Direction
+    start: datetime
+    end: datetime
+    seconds_left: int
+    requested_kw: float
+    basis: Literal["metered", "simulated"] | None = None
+    response_at: datetime | None = None
+    response_kw: float | None = None
+    requested_kwh: float | None = None
+    energy_kwh: float | None = None
+
+
+def live_activations(session: Session, workspace: Workspace, now: datetime) -> list[LiveActivation]:
+    minute, foreseen = floor_time(now), _foreseen(session, workspace, floor_time(now, PERIOD))
+    recent = [*activations_between(session, minute - 2 * PERIOD, minute + MINUTE), *foreseen[0]]
+    running = {bid.id: bid for call, bid in recent if call.volume_mw and call.start <= now < call.end}
+    if not running:
+        return []
+    first = min(call.start for call, bid in recent if bid.id in running)
+    metered = bool(meter_minutes(session, first, minute))
+    rows: Sequence[Minute | MeteredMinute] = (
+        metered_minutes(session, first, minute)
+        if metered
+        else [*stored_minutes(session, first, minute), *foreseen[1]]
+    )
+    errors_kw = {row.time: row.error_kw for row in rows if row.time < minute and row.error_kw is not None}
+    stored = activations_of(session, running.values())
+    return [
+        _so_far(
+            bid,
+            stored[bid.id] + [c for c, b in foreseen[0] if b.id == bid.id],
+            recent,
+            errors_kw,
+            metered,
+            now,
+        )
+        for bid in running.values()
+    ]
+
+
+def live_record(session: Session, workspace: Workspace, bid: Bid, now: datetime) -> dict[str, Any] | None:
+    running = live_activations(session, workspace, now) if bid.start <= now < bid.start + 2 * PERIOD else ()
+    return next((asdict(live) for live in running if live.bid_id == bid.id), None)
+
+
+def _so_far(
+    bid: Bid,
+    own: Sequence[Activation],
+    every: Calls,
+    errors_kw: Mapping[datetime, float],
+    metered: bool,
+    now: datetime,
+) -> LiveActivation:
+    """A bid that shares its minutes takes its share of their error, as its delivery will."""
+    first, end = own[0].start, now
+    for call in own:  # a signal may come a minute at a time
+        end = call.end if call.volume_mw and call.start <= end < call.end else end
+    count = minutes_between(first, now) + 1
+    own_kw = np.abs(called_kw([(bid.direction, call_of(call)) for call in own], first, count))
+    alike = [(other.direction, call_of(call)) for call, other in every if other.direction is bid.direction]
+    together_kw = np.abs(called_kw(alike, first, count))
+    known = [k for k in range(count) if own_kw[k] > 0 and first + k * MINUTE in errors_kw]
+    asked = (
+        bid.id,
+        bid.market,
+        bid.direction,
+        first,
+        end,
+        int((end - now).total_seconds()),
+        round(float(own_kw[-1]), 3),
+    )
+    if not known:
+        return LiveActivation(*asked)
+    error_kw = np.array([errors_kw[first + k * MINUTE] for k in known])
+    response_kw = own_kw[known] * (1 - bid.direction.sign * error_kw / together_kw[known])
+    return LiveActivation(
+        *asked,
+        basis="metered" if metered else "simulated",
+        response_at=first + known[-1] * MINUTE,
+        response_kw=round(float(response_kw[-1]), 3),
+        requested_kwh=round(float(own_kw[known].sum() / 60), 3),
+        energy_kwh=round(float(response_kw.sum() / 60), 3),
+    )
+
+
+def _foreseen(session: Session, workspace: Workspace, start: datetime) -> tuple[Calls, Sequence[Minute]]:
+    """A simulated world stores a period only when it has ended."""
+    snapshot = latest_snapshot(session) if workspace.settings.simulation.enabled else None
+    return (
+        _simulated(workspace, start, snapshot.id) if snapshot and snapshot.measured_at == start else ((), ())
+    )
+
+
+@lru_cache(maxsize=2)
+def _simulated(workspace: Workspace, start: datetime, _snapshot_id: str) -> tuple[Calls, Sequence[Minute]]:
+    try:
+        with workspace.database.reading() as session:
+            return running_period(session, workspace, start)
+    except VbflexError:  # the run that ends the period will fail on it too, and alert
+        return (), ()
