@@ -53,7 +53,8 @@ def page_ids():
 
 def updated(domain, *additions):
     """The catalogue as the source asks for it. A translation in `additions` replaces the stored one."""
-    known, catalogue = [*additions, read(path_of(domain))], Catalog(locale="es")
+    known = [*additions, read(path_of(domain))]
+    catalogue = Catalog()  # with a locale, Babel would ask for a third plural form, for millions
     for msgid in page_ids() if domain == "pages" else message_ids():
         message = catalogue.add(msgid)
         for old in filter(None, (one.get(msgid) for one in known)):

@@ -70,6 +70,8 @@ _UNSEEN = {
     "joined by code": (
         *("{}: {}", "{}, {} {}: {}", "{} ({})", "{}; {}", "{} or {}", "In {}", "line {}", "row {}"),
         *("1 device ({})", "{} devices ({})", "{} (the last is of {}), {}"),
+        "device_id {} is also on {} {}, with different values.",
+        "this interval is also on {} {}, with different values.",
         "{} (weather data by Open-Meteo.com, CC BY 4.0)",
         *("Bid {} was refused: {}.", "The cancellation of bid {} was refused: {}."),
         *("{} refused the request with status {}.", "{} refused the request with status {}: {}."),
@@ -97,14 +99,20 @@ _UNSEEN = {
         "Input should be a valid list",
         "Input should be a valid number, unable to parse string as a number",
         "Input should be a valid string",
+        "Tuple should have at least 1 item after validation, not 0",
     ),
     "stored by earlier versions": (
         "the submit step",
+        "revision {} guarantees {} kW",
+        "No programme was nominated in time from {}.",
+        "The forecast stands in for it.",
+        "Other bids may be called in full all day, since fewer than {} days of activations are known.",
         "The fleet may no longer be able to deliver {}, and the gate has closed.",
     ),
 }
 # The code joins these to others, and the entries "joined by code" stand for them.
 _HALVES = {
+    *("device_id {}", "this interval"),
     *("(from {})", ", in place of: {}", "The cancellation of bid", "Value error,", "{} {} to {}"),
     *(
         "{} {} was refused: {}.",

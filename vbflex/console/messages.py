@@ -29,12 +29,10 @@ from babel.numbers import get_decimal_symbol, get_group_symbol
 from vbflex.console.language import catalogue, current_language
 from vbflex.pipeline.workspace.accounts import Language
 
-__all__ = ["translated"]
-
 _MAX_TEXT_LENGTH = 20_000
 _MAX_SENTENCE_LENGTH = 2_500  # ten of the longest device ids fit
-_MAX_STEPS = 1_000  # for one text, besides those below
-_MAX_STEPS_PER_LINE = 100
+_MAX_STEPS = 1_000  # of the search through one text
+_MAX_STEPS_PER_LINE = 100  # more, for the list of a file's problems
 _MAX_DEPTH = 12
 
 _QUOTED = r"""(?<!\w)(?:'(?:[^'\\\n]|\\.){0,210}'|"(?:[^"\\\n]|\\.){0,210}")(?!\w)|`[^`\n]{0,210}`"""
