@@ -103,6 +103,7 @@ _UNSEEN = {
     ),
     "stored by earlier versions": (
         "the submit step",
+        "{} MW activated",
         "revision {} guarantees {} kW",
         "No programme was nominated in time from {}.",
         "The forecast stands in for it.",
@@ -129,7 +130,19 @@ _LOG_LEVELS = {"debug", "info", "warning", "error", "exception"}
 def message_ids():
     files = {path for pattern in SHOWN for path in ROOT.glob(pattern)} - {ROOT / name for name in NOT_SHOWN}
     found = (text for path in sorted(files) for text in messages_in(path.read_text(encoding="utf-8")))
-    return {*found, *(_numbered(text) for texts in _UNSEEN.values() for text in texts)}
+    return {*found, *_console_refusals(), *(_numbered(text) for texts in _UNSEEN.values() for text in texts)}
+
+
+def _console_refusals():
+    """The console raises these in English, since the API gives them too."""
+    for path in set((ROOT / "vbflex" / "console").glob("*.py")) - {ROOT / "vbflex" / "console" / "api.py"}:
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Call) and getattr(node.func, "id", "") in (
+                "HTTPException",
+                "InputError",
+                "failure",
+            ):
+                yield from messages_in(ast.unparse(node))
 
 
 def messages_in(source):

@@ -32,8 +32,11 @@ def failure(request: Request, status: int, message: str, **more: object) -> Resp
 
 def answer_error(request: Request, error: Exception) -> Response:
     if isinstance(error, HTTPException):
-        message = "There is nothing at this address." if error.detail == "Not Found" else error.detail
-        response = failure(request, error.status_code, message)
+        response = failure(
+            request,
+            error.status_code,
+            "There is nothing at this address." if error.detail == "Not Found" else error.detail,
+        )
         response.headers.update(error.headers or {})
         return response
     if isinstance(error, RequestValidationError):

@@ -10,6 +10,7 @@ from anyio import to_thread
 from fastapi import APIRouter, Depends, Form, HTTPException, Request, Response
 
 from vbflex.console.guard import require_csrf_token
+from vbflex.console.language import _
 from vbflex.console.rendering import go_to, render
 from vbflex.console.state import Visit, Visiting
 from vbflex.errors import InputError
@@ -24,8 +25,10 @@ Text = Annotated[str, Form()]
 def login_page(visit: Visiting, next: str = "/", key: str = "", ended: bool = False) -> Response:
     if _opens_first_account(visit, key):
         return _form(visit, key=key)
-    problem = "That link has been used, or is from an earlier start." if key else ""
-    return _form(visit, next=next, problem="Your login ended, so nothing was changed." if ended else problem)
+    problem = _("That link has been used, or is from an earlier start.") if key else ""
+    return _form(
+        visit, next=next, problem=_("Your login ended, so nothing was changed.") if ended else problem
+    )
 
 
 @router.post("/login")
@@ -34,7 +37,7 @@ async def log_in(
 ) -> Response:
     console, who = visit.console, (accounts.plain_name(name), request.client.host if request.client else "")
     if wait_s := console.throttle.attempt(*who, time.monotonic()):
-        problem = f"Too many failed logins. Try again in {math.ceil(wait_s / 60)} min."
+        problem = _("Too many failed logins. Try again in {count} min.", count=math.ceil(wait_s / 60))
         refusal = await to_thread.run_sync(lambda: _form(visit, 429, name=name, next=next, problem=problem))
         refusal.headers["Retry-After"] = str(math.ceil(wait_s))
         return refusal
@@ -56,7 +59,7 @@ def make_first_account(
         database = visit.workspace.database
         accounts.add_account(database, name, password, "operator", datetime.now(UTC), only_first=True)
     except InputError as error:
-        return _form(visit, 422, key=key, name=name, problem=str(error))
+        return _form(visit, 422, key=key, name=name, refusal=str(error))
     visit.console.first_key = None
     return _enter(request, visit, name, password, "/")
 
@@ -81,7 +84,7 @@ def choose_language(
 def _enter(request: Request, visit: Visit, name: str, password: str, next: str) -> Response:
     secret = accounts.log_in(visit.workspace.database, name, password, datetime.now(UTC))
     if secret is None:
-        return _form(visit, 401, name=name, next=next, problem="The name or the password is wrong.")
+        return _form(visit, 401, name=name, next=next, problem=_("The name or the password is wrong."))
     response = go_to(next)
     response.set_cookie(
         visit.console.cookie,
@@ -102,6 +105,6 @@ def _opens_first_account(visit: Visit, key: str) -> bool:
 
 
 def _form(visit: Visit, status: int = 200, **values: str) -> Response:
-    fields = {"name": "", "next": "/", "key": "", "problem": ""} | values
+    fields = {"name": "", "next": "/", "key": "", "problem": "", "refusal": ""} | values
     nobody = not accounts.list_accounts(visit.workspace.database)
     return render(visit, "login.html", status, nobody=nobody, shortest=accounts.MIN_PASSWORD_LENGTH, **fields)

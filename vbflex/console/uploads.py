@@ -12,11 +12,10 @@ from vbflex.console.language import _, ngettext, whole_number
 from vbflex.console.rendering import go_to
 from vbflex.console.state import Notice, Visit, Visiting
 from vbflex.errors import VbflexError
-from vbflex.pipeline.book.results import import_results
+from vbflex.pipeline.book.results import import_results, unknown_words
 from vbflex.pipeline.delivery.metered import import_and_settle
 from vbflex.pipeline.intake.imports import import_observations, import_snapshot
 from vbflex.tables import TableError, Upload
-from vbflex.tables.problems import listed, shown
 
 router = APIRouter(dependencies=[Depends(require_csrf_token)])
 
@@ -53,15 +52,12 @@ def _meters(visit: Visit, upload: Upload) -> Outcome:
 
 def _results(visit: Visit, upload: Upload) -> Outcome:
     report = import_results(visit.workspace, upload, visit.console.now, visit.actor)
-    unknown = listed(map(shown, report.unknown), len(report.unknown))
-    return (
-        _(
-            "awarded {awarded}, not awarded {not_awarded}, activations {activations}, refusals {refusals}, "
-            "already known {repeats}",
-            **asdict(report),
-        ),
-        [*([f"These ids were never bid here: {unknown}."] if unknown else []), *report.notes],
+    counts = _(
+        "awarded {awarded}, not awarded {not_awarded}, activations {activations}, refusals {refusals}, "
+        "already known {repeats}",
+        **asdict(report),
     )
+    return counts, [unknown_words(upload.name, report.unknown)] * bool(report.unknown) + report.notes
 
 
 _IMPORTERS: dict[str, tuple[Callable[[Visit, Upload], Outcome], str]] = {

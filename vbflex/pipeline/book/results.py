@@ -2,6 +2,7 @@
 
 import hashlib
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import PurePath
@@ -63,6 +64,10 @@ def import_results(workspace: Workspace, source: Source, clock: Clock, actor: st
         return importer.report()
 
 
+def unknown_words(name: str, unknown: Sequence[str]) -> str:
+    return f"{name} answers what was never bid here: {listed(map(shown, unknown), len(unknown), 5)}."
+
+
 class _Importer:
     """With `seen`, the file has been read before. It must not undo a later correction, or refuse a later revision."""
 
@@ -113,8 +118,7 @@ class _Importer:
         """Each file has its own alerts, which stay open until a later one brings news without their cause."""
         unknown, refusals, surprises = self.report().unknown, self._receipts.refusals, self._surprises
         messages = {
-            "unknown_bid": unknown
-            and f"{name} answers what was never bid here: {listed(map(shown, unknown), len(unknown), 5)}.",
+            "unknown_bid": unknown and unknown_words(name, unknown),
             "refused_bid": refusals
             and f"{name} holds {counted(len(refusals), 'refusal')}. {' '.join(refusals[:5])}",
             "unexpected_answer": surprises

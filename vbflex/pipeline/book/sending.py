@@ -144,6 +144,8 @@ class Book:
         if late:
             message = (
                 f"{len(late)} bids were ready but not sent before their gate, the first being {late[0].id}."
+                if late[1:]
+                else f"Bid {late[0].id} was ready, but was not sent before its gate."
             )
             raise_alert(self.session, "missed_gate", message, self.now, subject="outbox")
         return bool(late)
