@@ -5,6 +5,7 @@ from datetime import timedelta
 from functools import lru_cache
 from itertools import zip_longest
 from threading import Lock
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -92,11 +93,7 @@ def summarise(fleet: Fleet, cooling_season: bool) -> list[KindSummary]:
 
 def _fit(cells: pd.DataFrame) -> FitSummary:
     cells = cells.reindex(columns=["fit_status", "fit_quality", ERROR_COLUMNS[0]])
-    quality, (lists, which) = (
-        cells["fit_quality"].dropna(),
-        distinct_lists(cells[ERROR_COLUMNS[0]].dropna().astype("str"), ERROR_COLUMNS[0]),
-    )
-    errors = lists[:, :BLOCKS].mean(axis=1)[which] / 100  # the first row of a list is for half an hour ahead
+    quality, measured = cells["fit_quality"].dropna(), cells[ERROR_COLUMNS[0]].dropna()
     return FitSummary(
         {
             str(status): int(count)
@@ -104,8 +101,14 @@ def _fit(cells: pd.DataFrame) -> FitSummary:
             if count
         },
         float(quality.median()) if len(quality) else None,
-        float(errors.mean()) if len(errors) else None,
+        _mean_error(measured) if len(measured) else None,
     )
+
+
+def _mean_error(cells: "pd.Series[Any]") -> float:
+    """The first row of each list is for half an hour ahead."""
+    lists, which = distinct_lists(cells, ERROR_COLUMNS[0])
+    return float(lists[:, :BLOCKS].mean(axis=1)[which].mean() / 100)
 
 
 def in_cooling_season(workspace: Workspace, snapshot: Snapshot) -> bool:

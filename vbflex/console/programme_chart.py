@@ -163,7 +163,13 @@ def _bars(bids: Sequence[ChartRow], first: datetime) -> list[dict[str, Any]]:
         name, marker = looks()[look_of(bid.status)]
         trace = traces.setdefault(name, {"x": [], "y": [], "base": [], "customdata": [], "hovertext": []})
         trace.update(
-            type="bar", name=name, marker=marker, width=0.8 * PERIOD_MIN, yaxis="y2", hoverinfo="text"
+            type="bar",
+            name=name,
+            marker=marker,
+            opacity=0.6,
+            width=0.8 * PERIOD_MIN,
+            yaxis="y2",
+            hoverinfo="text",
         )
         size_mw, place = bid.awarded_mw or bid.volume_mw, (bid.start, bid.direction)
         trace["x"].append((bid.start - first) / MINUTE + PERIOD_MIN / 2)

@@ -106,6 +106,7 @@ class LiveActivation(BaseModel):
     requested_kw: float = Field(description="In this minute.")
     basis: Literal["metered", "simulated"] | None
     response_at: Instant | None = Field(description="The last minute that is known.")
+    requested_then_kw: float | None
     response_kw: float | None
     requested_kwh: float | None = Field(description="In the minutes that are known.")
     energy_kwh: float | None

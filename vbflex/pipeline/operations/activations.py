@@ -42,6 +42,7 @@ class LiveActivation:
     requested_kw: float
     basis: Literal["metered", "simulated"] | None = None
     response_at: datetime | None = None
+    requested_then_kw: float | None = None
     response_kw: float | None = None
     requested_kwh: float | None = None
     energy_kwh: float | None = None
@@ -114,6 +115,7 @@ def _so_far(
         *asked,
         basis="metered" if metered else "simulated",
         response_at=first + known[-1] * MINUTE,
+        requested_then_kw=round(float(own_kw[known[-1]]), 3),
         response_kw=round(float(response_kw[-1]), 3),
         requested_kwh=round(float(own_kw[known].sum() / 60), 3),
         energy_kwh=round(float(response_kw.sum() / 60), 3),
