@@ -7,7 +7,18 @@ from sqlalchemy import insert
 
 from vbflex.markets.calendar import DAY, delivery_periods
 from vbflex.markets.terms import Direction, Product, Status, bid_key
-from vbflex.store.tables import Audit, Bid, BiddingRun, Delivery, LedgerEntry, Minute, Outcome
+from vbflex.store.tables import (
+    Alert,
+    Audit,
+    Bid,
+    BiddingRun,
+    Delivery,
+    LedgerEntry,
+    Minute,
+    Nomination,
+    Outcome,
+    Price,
+)
 from vbflex.times import MINUTE, PERIOD
 
 BUSY_DAY = date(2026, 7, 19)
@@ -20,7 +31,12 @@ PAGES = (
     "/bids?status=awarded&market=mfrr",
     f"/bids/{BUSY_BID}",
     "/deliveries",
+    "/programme",
+    "/money",
+    "/money?day=2026-07-19",
     "/fleet",
+    "/alerts",
+    "/banner",
     "/api/v1/bids?status=awarded&after=" + BUSY_BID,
     "/api/v1/deliveries?day=2026-07-19",
 )
@@ -39,6 +55,7 @@ def store_history(workspace, days, last=BUSY_DAY, now=BUSY_NOW):
             for number, start in enumerate(delivery_periods(last - back * DAY)):
                 for market in ("afrr", "mfrr"):
                     _add_bids(rows, market, start, now)
+                _add_market(rows, start)
                 if start + PERIOD <= now:
                     _add_period(rows, start, called=number % 2 == 0, delivered=number > 0)
             for table, values in rows.items():
@@ -63,6 +80,21 @@ def _add_bids(rows, market, start, now):
             rows[Bid].append(kind | terms | {"id": name, "revision": revision, "status": status})
             change = {"old_status": None, "new_status": status.value, "reason": "synthetic"}
             rows[Audit].append({"bid_id": name, "at": made_at, "actor": "test"} | change)
+
+
+def _add_market(rows, start):
+    gate = start - 4 * PERIOD
+    powers = {"programme_kw": 9000, "forecast_kw": 8800, "available_kw": 20_000}
+    rows[Nomination].append(
+        {"start": start, "revision": 1, "gate": gate, "created_at": gate, "measured_at": gate} | powers
+    )
+    for series in ("afrr_energy_up", "afrr_energy_down", "mfrr_energy_up", "mfrr_energy_down"):
+        rows[Price].append(
+            {"series": series, "start": start, "value": 100, "source": "made up", "synthetic": True}
+        )
+    if start.minute == 0:
+        times = dict.fromkeys(("raised_at", "last_seen_at", "logged_at", "notified_at", "cleared_at"), start)
+        rows[Alert].append({"cause": "drift:", "kind": "drift", "message": "Bids may fail."} | times)
 
 
 def _add_period(rows, start, called, delivered):

@@ -11,6 +11,7 @@ from tests.console.site import PASSWORD
 from vbflex.console.app import create_app
 from vbflex.console.throttle import Throttle
 from vbflex.pipeline.workspace import accounts
+from vbflex.pipeline.workspace.alerts import report
 
 OPEN = {"/login", "/login/first", "/static/{name}", "/healthz"}
 
@@ -21,7 +22,7 @@ def every_route(site, bid):
     routes = getattr(routing, "iter_route_contexts", iter)(app.routes)  # newer versions nest their routers
     found = [(method, route.path) for route in routes for method in route.methods]
     assert {("POST", "/decisions"), ("GET", "/api/v1/openapi.json"), ("POST", "/api/v1/results")} < set(found)
-    return [(method, path, path.format(name=bid.id, kind="snapshot")) for method, path in found]
+    return [(method, path, path.format(name=bid.id, kind="snapshot", number=1)) for method, path in found]
 
 
 def contents(workspace):
@@ -50,9 +51,10 @@ def test_only_login_static_files_and_health_answer_a_stranger(site):
 def test_no_route_lets_a_viewer_change_anything(site):
     bid, browser, program = add_bid(site.workspace), site.logged_in("viewer"), site.with_token("viewer")
     form = {"csrf": browser.csrf, "bid": f"{bid.id}@1", "decision": "approved", "version": 1, "price": 120}
+    report(site.workspace, "missed_gate", "A gate was missed.", site.console.now())
     before = contents(site.workspace)
     for method, path, address in every_route(site, bid):
-        if path in OPEN or path == "/logout":
+        if path in OPEN or path in ("/logout", "/language"):
             continue
         client = program if path.startswith("/api/") else browser
         if method == "POST":
@@ -60,7 +62,7 @@ def test_no_route_lets_a_viewer_change_anything(site):
         else:
             response = client.request(method, address, params={"format": "csv", "day": "2026-07-19"})
             assert response.status_code in (200, 404), address
-            assert not re.search(r'method="post" action="/(?!logout)', response.text), address
+            assert not re.search(r'method="post" action="/(?!logout|language)', response.text), address
     assert contents(site.workspace) == before
 
 

@@ -1,13 +1,12 @@
 # ruff: noqa: F811 - fixtures are imported, then named as arguments
-import csv
 from datetime import UTC, date, datetime
 
 from sqlmodel import select
 
 from tests.browser import browser, page  # noqa: F401
 from tests.builders import START, add_bid, add_bids, stored
-from tests.console.history import BUSY_BID, BUSY_NOW, store_history
-from tests.console.site import PASSWORD, serving
+from tests.console.desk import REFRESH, log_in, outbox_rows, press
+from tests.console.site import serving
 from vbflex.fleet.generate import generate_fleet
 from vbflex.fleet.writing import fleet_csv
 from vbflex.markets.terms import Direction, Status
@@ -20,27 +19,6 @@ from vbflex.store.tables import Bid
 from vbflex.studies.demo import prepare_demo
 from vbflex.times import MINUTE, PERIOD
 
-REFRESH = "refresh()"  # what the page's timer calls
-
-
-def log_in(page, site, path="/"):
-    page.goto(site.address + path)
-    page.get_by_label("Name").fill(site.account("operator"))
-    page.get_by_label("Password").fill(PASSWORD)
-    page.keyboard.press("Enter")
-    page.wait_for_url(site.address + path)
-
-
-def press(page, name, then):
-    page.get_by_role("button", name=name, exact=True).click()
-    page.locator(".notice", has_text=then).first.wait_for()
-    page.wait_for_load_state()
-
-
-def outbox_rows(workspace):
-    files = sorted((workspace.root / "outbox").rglob("*.csv"))
-    return [row for file in files for row in csv.DictReader(file.read_text("utf-8-sig").splitlines())]
-
 
 def test_an_approved_bid_reaches_the_outbox_as_edited_and_a_rejected_one_does_not(page, site):
     down = {"direction": Direction.DOWN, "price": 25.0}
@@ -50,19 +28,19 @@ def test_an_approved_bid_reaches_the_outbox_as_edited_and_a_rejected_one_does_no
     assert page.get_by_role("heading", name="3 bids await review").is_visible()
     page.locator("#chart-day .bars").first.wait_for(state="attached")
 
-    page.get_by_role("link", name="18:00–18:15").first.click()
+    page.locator("#bid-rows").get_by_role("link", name="18:00–18:15").first.click()
     page.get_by_text("cannot be drawn").wait_for()
     page.get_by_label("Price").fill("90")
-    assert page.get_by_text("expected to lose money").is_visible()
+    page.get_by_text("expected to lose money").wait_for()
     page.get_by_label("Price").fill("120.5")
-    assert not page.get_by_text("expected to lose money").is_visible()
+    page.get_by_text("expected to lose money").wait_for(state="detached")
     page.get_by_label("Volume").fill("4")
     page.get_by_label("Indivisible").check()
-    press(page, "Save as a new revision", then="more than the 3,250 kW")
-    assert page.get_by_label("Price").input_value() == "120.5"
+    page.get_by_text("more than the 3,250 kW").wait_for()
+    assert page.locator("#buttons button").all_inner_texts() == ["Undo my changes"]
     page.get_by_label("Volume").fill("2")
-    press(page, "Save as a new revision", then="Saved as revision 2")
-    press(page, "Approve", then="Approved mFRR energy, up (consume less)")
+    press(page, "Save: 2 MW at 120.50 €/MWh, indivisible", then="Saved as revision 2")
+    press(page, "Approve: 2 MW at 120.50 €/MWh, indivisible", then="Approved mFRR energy, up (consume less)")
 
     page.get_by_role("link", name="Bids", exact=True).click()
     page.get_by_label("Select mFRR energy, down (consume more)").check()
@@ -93,7 +71,7 @@ def test_a_refresh_keeps_the_operators_work_but_unselects_a_bid_that_changed(pag
     page.evaluate(REFRESH)
     page.keyboard.type("ught")
     assert page.get_by_role("heading", name="3 bids await review").is_visible()
-    assert "1 of 3 selected. 1 changed meanwhile" in page.locator("#picked").inner_text()
+    assert "1 of 3 selected. Unselected, having changed meanwhile: 1." in page.locator("#picked").inner_text()
     press(page, "Approve", then="Approved")
     with site.workspace.database.reading() as session:
         approved = session.exec(select(Bid.id, Bid.reason).where(Bid.status == Status.APPROVED)).all()
@@ -107,19 +85,16 @@ def test_a_refresh_keeps_the_operators_work_but_unselects_a_bid_that_changed(pag
 def test_a_bid_is_sent_at_once_and_withdrawn_after_a_question(page, site):
     bid = add_bid(site.workspace)
     log_in(page, site, f"/bids/{bid.id}")
-    press(page, "Send now", then="the bid is in the outbox")
+    press(page, "Send now: 3 MW at 110.00 €/MWh", then="It went to the outbox")
     page.once("dialog", lambda question: question.dismiss())
     page.get_by_role("button", name="Withdraw").click()
     assert stored(site.workspace, bid).status == "submitted"
     page.once("dialog", lambda question: question.accept())
-    press(page, "Withdraw", then="its cancellation is in the outbox")
+    press(page, "Withdraw: 3 MW at 110.00 €/MWh", then="its cancellation is in the outbox")
     assert (stored(site.workspace, bid).status, len(outbox_rows(site.workspace))) == ("withdrawn", 2)
 
 
-def test_every_page_fits_a_phone_and_an_upload_shows_its_errors_by_line(page, site):
-    store_history(site.workspace, 1)
-    site.set_clock(BUSY_NOW)
-    page.set_viewport_size({"width": 360, "height": 740})
+def test_an_upload_shows_its_errors_by_line(page, site):
     log_in(page, site, "/fleet")
     for last_row, then in (("b,kettle,4", "1 problem"), ("b,fridge,4", "2 devices")):
         content = f"device_id,kind,temperature_c\na,fridge,3\n{last_row}\n".encode()
@@ -130,11 +105,6 @@ def test_every_page_fits_a_phone_and_an_upload_shows_its_errors_by_line(page, si
         assert page.locator(".problems td.number").all_inner_texts() == (
             ["3"] if "kettle" in last_row else []
         )
-    for path in ("/", "/bids", f"/bids/{BUSY_BID}", "/deliveries", "/fleet"):
-        page.goto(site.address + path)
-        page.evaluate("drawCharts().then(() => null)")
-        assert page.locator(".chart").count() == page.locator(".js-plotly-plot").count(), path
-        assert page.evaluate("document.documentElement.scrollWidth") == 360, path
 
 
 def test_a_real_bid_is_explained_with_its_curve_and_its_kinds(page, tmp_path):

@@ -120,7 +120,7 @@ def test_a_longer_history_adds_no_work_to_any_page(site):
         assert client.get(path).status_code == 200
         return len(steps)
 
-    store_history(site.workspace, 2)
+    store_history(site.workspace, 3)
     before = {path: work(path) for path in PAGES}
     store_history(site.workspace, 6, BUSY_DAY - 40 * DAY)
     assert {path: work(path) for path in PAGES} == pytest.approx(before, abs=3)
@@ -137,7 +137,7 @@ def test_a_bid_shows_its_shortfall_its_limits_and_its_run(site):
     page = client.get(f"/bids/{bid.key}")
     assert "Short of the minimum340 kW" in text(page)
     assert "from 29.7 to 37.5 °C" in text(page)
-    assert "mFRR energy, up (consume less), 17:45–18:00 3 MW" in text(page)
+    assert "17:45 mFRR up 3 MW" in text(page)
     assert 'href="http://127.0.0.1:4200/runs/flow-run/abc"' in page.text
     assert "Approve" not in text(page)
     assert "inputs have been pruned" in text(client.get(f"/bids/{bid.id}/explanation"))
@@ -148,11 +148,12 @@ def test_a_refused_change_gives_its_reason_and_changes_nothing(site):
     edit = f"/bids/{bid.id}/edit"
     assert "more than the 3,250 kW" in text(client.submit(edit, version=1, volume_mw=4))
     assert "not a number" in text(client.submit(edit, version=1, price="cheap"))
-    assert "whole cents" in text(client.submit(edit, version=1, price="nan"))
+    assert "not a number" in text(client.submit(edit, version=1, price="nan"))
+    assert "whole cents" in text(client.submit(edit, version=1, price="120,5051"))
     assert "changed before you acted" in text(client.submit(edit, version=0, price=120))
     assert "No bid was selected" in text(client.submit("/decisions", decision="approved"))
     site.set_clock(START)
-    assert "closed at 2026-07-19 17:35" in text(
+    assert "closed at 19 Jul 17:35" in text(
         client.submit("/decisions", decision="rejected", bid=f"{bid.id}@1")
     )
     assert stored(site.workspace, bid).version == 1

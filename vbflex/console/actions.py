@@ -146,13 +146,12 @@ def cautions(visit: Visit, bids: Sequence[Bid], with_fate: bool = True) -> Itera
             entry, waits = entries[bid.key], bid.status in (Status.PROPOSED, Status.APPROVED)
             if with_fate and waits and sending_time(visit.workspace, bid) <= visit.now:
                 yield bid, fate(session, visit, entry, bid)
-            if (held := entry.held()) and held.id != bid.id:
-                stands = {"number": held.revision, "terms": words.terms(held)}
+            if (held := entry.held()) and held.id != bid.id and not waits:
                 yield (
-                    bid,
+                    held,
                     _(
-                        "Revision {number} was sent earlier and still stands: {terms}. To take it back, withdraw it.",
-                        **stands,
+                        "Revision {number} was sent earlier and still stands. To take it back, withdraw it.",
+                        number=held.revision,
                     ),
                 )
             if bid.status in OFFERED and loses_money(bid):

@@ -37,7 +37,7 @@ def with_code(message: str) -> Markup:
 def stored(message: str) -> Markup:
     """What vbflex wrote in English for a terminal or a file: translated, with its bids as links, in Madrid's time."""
     return Markup().join(
-        _readable(text) if is_known else Markup('<span lang="en">%s</span>') % _readable(text)
+        linked(text) if is_known else Markup('<span lang="en">%s</span>') % linked(text)
         for text, is_known in translated(message)
     )
 
@@ -50,7 +50,8 @@ def without_folders(source: str) -> str:
     return _FOLDERS.sub("", source)
 
 
-def _readable(text: str) -> Markup:
+def linked(text: str) -> Markup:
+    """With its commands marked, its times local, and its bid ids as links."""
     pieces, done = list[str](), 0
     for found in _PARTS.finditer(text):
         try:

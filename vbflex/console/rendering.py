@@ -44,7 +44,10 @@ _TEMPLATES.filters.update(
 )
 _TEMPLATES.filters.update(local_day=local_day, local_text=local_text, loses_money=loses_money)
 _TEMPLATES.filters.update(
-    stored=markup.stored, with_code=markup.with_code, without_folders=markup.without_folders
+    stored=markup.stored,
+    linked=markup.linked,
+    with_code=markup.with_code,
+    without_folders=markup.without_folders,
 )
 _TEMPLATES.globals.update(_=markup.phrase, ngettext=markup.counted_phrase, language=current_language)
 _TEMPLATES.globals.update(is_automatic=is_automatic)

@@ -71,11 +71,14 @@ def loss_words(visit: Visit, bid: Bid) -> str:
     figures |= {"loss": words.number(loss_of(visit, bid), 2), "even": words.number(bid.break_even_price, 2)}
     if bid.product is Product.CAPACITY:
         return _(
-            "At {price} {unit} it loses {loss} € if it is awarded in full. It breaks even at {even}.",
+            "At {price} {unit} this bid is expected to lose money: {loss} € if it is awarded in full. "
+            "It breaks even at {even}.",
             **figures,
         )
     return _(
-        "At {price} {unit} it loses {loss} € if it is activated in full. It breaks even at {even}.", **figures
+        "At {price} {unit} this bid is expected to lose money: {loss} € if it is activated in full. "
+        "It breaks even at {even}.",
+        **figures,
     )
 
 
