@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint types bench
+.PHONY: demo install test lint types bench
 
 demo: $(VENV)/.installed
 	$(BIN)/vbflex demo
 
+install: $(VENV)/.installed-dev
+
+# Three workers keep two cores busy while tests wait for servers. The threads of OpenBLAS would only spin.
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -n 2 --dist loadgroup
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 3 --dist loadgroup
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -44,6 +44,11 @@ def pytest_configure(config):
     config.add_cleanup(reserved.close)
 
 
+def pytest_collection_modifyitems(items):
+    """A long test that started last would leave the other workers idle."""
+    items.sort(key=lambda item: item.get_closest_marker("long") is None)
+
+
 @pytest.hookimpl(optionalhook=True)
 def pytest_configure_node(node):
     node.workerinput["no_skips"] = node.config.stash[_NO_SKIPS]

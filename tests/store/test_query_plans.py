@@ -17,7 +17,9 @@ END = FIRST + timedelta(minutes=61)
 def reads_history(step, statement, parameters):
     """A whole table, or an index from its oldest entry. The newest rows alone are fine, as are unanswered bids."""
     from_the_oldest = re.match(r"SCAN [a-z]", step) or ("<?" in step and ">?" not in step)
-    newest_only = "INDEX" in step and ("LIMIT" in statement or "max(" in statement)
+    newest_only = ("INDEX" in step or ".id DESC" in statement) and (
+        "LIMIT" in statement or "max(" in statement
+    )
     unanswered = "status IN (?) " in statement and parameters[0] == "submitted"
     return from_the_oldest and not (newest_only or unanswered)
 

@@ -47,6 +47,7 @@ def run(cli, tmp_path, files):
     return cli("replay", tmp_path / "fleet.csv", *(part for pair in files.items() for part in pair), "--json")
 
 
+@pytest.mark.long
 def test_a_day_is_replayed_and_its_figures_agree_with_its_minutes(cli, tmp_path, files):
     result = run(cli, tmp_path, files)
     found, minutes = json.loads(result.stdout), list(csv.DictReader((files["--out"] / "minutes.csv").open()))

@@ -77,7 +77,7 @@ def show(
     opened = open_workspace(workspace)
     with opened.database.reading() as session:
         bid = find_bid(session, bid_id)
-        details = bid_details(session, bid) | {
+        details: dict[str, Any] = bid_details(session, bid) | {
             "live": live_record(session, opened, bid, current_time(now, opened))
         }
     if recompute:

@@ -280,7 +280,12 @@ def device_chart(
     times, temperatures_c, is_on = zip(*read, strict=True)
     x, time_axis = _over_time(times)
     edges_c = ([setpoint_c + side * half_band_c] * 2 for side in (-1, 1))
-    line = {"name": _("Temperature, filled when on"), "x": x, "y": temperatures_c, "mode": "lines+markers"}
+    line: dict[str, Any] = {
+        "name": _("Temperature, filled when on"),
+        "x": x,
+        "y": temperatures_c,
+        "mode": "lines+markers",
+    }
     line |= {
         "line": {"color": "@accent"},
         "text": [*map(words.moment, times)],

@@ -160,6 +160,7 @@ def test_tanks_get_the_height_of_their_elements_and_their_litres():
 
 
 @pytest.mark.parametrize(("plant", "first_day", "every"), [("tanks", 0, 12), ("winter", 9, 12)])
+@pytest.mark.long
 def test_bids_hold_on_an_independent_simulator(reference_data, tmp_path, plant, first_day, every):
     """A few of the periods that docs/evidence.md scores. `truth.csv` has the levels that the plant could hold."""
     folder = reference_data / "plants" / plant

@@ -20,6 +20,7 @@ from vbflex.store.tables import Audit, Bid, BiddingRun, Dispatch, Snapshot
 PAGE = 4096
 
 
+@pytest.mark.long
 def test_kills_and_races_leave_what_an_undisturbed_run_leaves():
     """The benchmark forks, which is safe only in a process of its own."""
     done = subprocess.run(

@@ -103,7 +103,8 @@ def test_a_wrong_value_from_the_environment_is_not_blamed_on_the_file(tmp_path, 
 
 
 def test_the_example_shows_true_defaults(tmp_path):
-    shown = opened(tmp_path, re.sub(r"(?m)^# (?=\w+ = |\[)", "", EXAMPLE)).settings
+    # A broker would contradict the fleet's URL.
+    shown = opened(tmp_path, re.sub(r"(?m)^# (?!broker|ca_file)(?=\w+ = |\[)", "", EXAMPLE)).settings
     for section in ("timezone", "seed", "intraday_share", "costs", "clock", "serve", "retention", "sites"):
         assert getattr(shown, section) == getattr(Settings(), section)
     assert (

@@ -49,7 +49,9 @@ def expected_margins(
     recent, found = _recent_prices(session, bids, now), {}
     for bid in bids:
         known = recent.get((_series(bid), bid.start))
-        price = next(eur for eur in (bid.awarded_price, known and known.eur, bid.price) if eur is not None)
+        price = next(
+            eur for eur in (bid.awarded_price, known.eur if known else None, bid.price) if eur is not None
+        )
         clears = bool(bid.awarded_mw) or margin(bid.product, bid.direction, price, bid.price) >= 0
         found[bid.id] = ExpectedMargin(
             margin_eur(costs, bid, price, bid.awarded_mw or bid.volume_mw) * clears, known, clears

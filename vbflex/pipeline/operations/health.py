@@ -136,8 +136,8 @@ def _gates(session: Session, workspace: Workspace, now: datetime) -> list[Gate]:
             Bid.product == due.product,
         )
         # A revision that awaits review speaks for its bid, or else one that stands, or else the last with a volume.
-        ranked = sorted(session.exec(rows), key=lambda row: (_RANKS.get(row[2], 0), row[0]))
-        statuses = Counter({key: status for _, key, status in ranked}.values())
+        ranked = sorted(session.exec(rows), key=lambda row: (_RANKS.get(Status(row[2]), 0), row[0]))
+        statuses = Counter({key: Status(status) for _, key, status in ranked}.values())
         gates.append(
             Gate(
                 due, workspace.settings.clock.run_time(due), finished_run(session, due) is not None, statuses
