@@ -14,6 +14,8 @@ from vbflex.store.overview import ChartRow
 from vbflex.store.tables import Nomination
 from vbflex.times import MINUTE, PERIOD, PERIOD_MIN, floor_time
 
+_TOP = 0.93  # the caption stands above it
+
 
 def programme_chart(
     first: datetime,
@@ -62,30 +64,24 @@ def programme_chart(
             *(abs(a + b) for bar in bars for a, b in zip(bar["base"], bar["y"], strict=True)),
         ]
     )
-    shapes = [rule((now - first) / MINUTE, _("now"))] if first <= now < end else []
+    data = [trace for trace in data if any(y is not None for y in trace["y"])]
+    upper, lower = any("yaxis" not in trace for trace in data), any("yaxis" in trace for trace in data)
+    floor, ceiling = (0.46, 0.36) if upper and lower else (0, _TOP)
+    shapes = [rule((now - first) / MINUTE, _("now")) | {"y1": _TOP}] if first <= now < end else []
     if fixed := [start for start, row in periods.items() if row.gate <= now < start + PERIOD]:
-        shapes.append(
-            rule((max(fixed) + PERIOD - first) / MINUTE, _("fixed until here"), "@muted", "start")
-            | {"y0": 0.46}
-        )
+        at = (max(fixed) + PERIOD - first) / MINUTE
+        shapes.append(rule(at, _("fixed until here"), "@muted", "start") | {"y0": floor, "y1": _TOP})
+    captions = [caption(_("The fleet's consumption, kW"), _TOP)] * upper
     layout = {
-        "height": 520,
+        "height": 520 if upper and lower else 340,
         "barmode": "overlay",
         "hovermode": "x",
-        "yaxis": axis(domain=[0.46, 0.95], tickformat=","),
-        "yaxis2": axis(domain=[0, 0.36], **power_ticks(reach_mw)),
-        "annotations": [
-            caption(_("The fleet's consumption, kW"), 0.95),
-            caption(_("Bids, and the response, MW"), 0.36),
-        ],
+        "yaxis": axis(domain=[floor, _TOP], tickformat=",", visible=upper),
+        "yaxis2": axis(domain=[0, ceiling], **power_ticks(reach_mw)),
+        "annotations": captions + [caption(_("Bids, and the response, MW"), ceiling)] * lower,
         "shapes": shapes,
     }
-    return _zoomable(
-        [trace for trace in data if any(y is not None for y in trace["y"])],
-        layout,
-        starts,
-        "y2" if bars or shed_mw else "y",
-    )
+    return _zoomable(data, layout, starts, "y2" if lower else "y")
 
 
 def flexibility_chart(powers: Sequence[PeriodPower]) -> Figure:
