@@ -64,11 +64,13 @@ def calibrate(
     out = out or fleet.parent / f"{fleet.stem}-fitted.csv"
     report = out.parent / f"{out.stem}.html"
     _check_destinations(out, report, [fleet, *filter(None, [telemetry, weather])])
-    source, recorded = (telemetry, None) if telemetry else _recorded(workspace, fleet, now)
-    observed = read_observations(weather) if weather else recorded
+    with progress("Reading"):
+        source, recorded = (telemetry, None) if telemetry else _recorded(workspace, fleet, now)
+        observed = read_observations(weather) if weather else recorded
     with progress("Fitting") as advance:
         calibration = fitting.calibrate(source, fleet, advance, observed)
-    page = calibration_report(calibration)
+    with progress("Drawing the report"):
+        page = calibration_report(calibration)
     write_atomically(out, calibration.csv())
     write_atomically(report, page)
 

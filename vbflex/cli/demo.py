@@ -3,6 +3,7 @@
 import shlex
 import shutil
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -52,15 +53,19 @@ def demo(
     from vbflex.studies.demo import REPORT_FILE, prepare_demo
 
     root, delivery_day = workspace_folder(workspace, Path("vbflex-demo")), parse_day(day, "--day")
-    prepared = prepare_demo(root, delivery_day, hours, weather, fleet)
+    with progress("Preparing the fleet"):
+        prepared = prepare_demo(root, delivery_day, hours, weather, fleet)
     if prepared.set_aside:
         note(f"The earlier demo's records are now in {prepared.set_aside}.")
     note("Starting a Prefect server on loopback, and compiling the kernel if this is the first time...")
-    with ThreadPoolExecutor(1) as meanwhile:
+    with ThreadPoolExecutor(1) as meanwhile, ExitStack() as server:
         warm = meanwhile.submit(_warm_up)
-        with prefect_api(prepared.workspace):
+        with progress("Starting"):
+            server.enter_context(prefect_api(prepared.workspace))
             warm.result()
-            _play(prepared)
+        _play(prepared)
+        with progress("Stopping Prefect"):
+            server.close()
     from vbflex.reports.day import day_report
 
     summary, page = day_report(prepared.workspace, delivery_day, prepared.first, prepared.end)

@@ -8,7 +8,7 @@ import typer
 
 from vbflex.cli.calibrate import calibrate
 from vbflex.cli.generate import generate
-from vbflex.cli.output import JsonFlag, note, print_json, print_table
+from vbflex.cli.output import JsonFlag, note, print_json, print_table, progress
 
 app = typer.Typer(help="Make, check, store and fit fleets.", no_args_is_help=True)
 app.command()(calibrate)
@@ -27,7 +27,8 @@ def check(
     from vbflex.fleet.reading import read_fleet
     from vbflex.times import local_text
 
-    fleet = read_fleet(file, now=datetime.now(UTC))
+    with progress("Reading"):
+        fleet = read_fleet(file, now=datetime.now(UTC))
     power_kw = fleet.parameter("rated_power_kw", cooling_season=False)
     available = fleet.devices["is_available"].to_numpy()
     measured = fleet.devices["temperature_c"].notna().to_numpy()

@@ -77,7 +77,8 @@ def generate(
         with progress("Simulating"):
             fleet, readings = lived(fleet, weather_argument(weather), until, days if telemetry else 0, seed)
     if telemetry and readings is not None:
-        write_atomically(telemetry, _telemetry_file(readings, telemetry.suffix.lower()))
+        with progress("Writing the telemetry"):
+            write_atomically(telemetry, _telemetry_file(readings, telemetry.suffix.lower()))
         note(f"Wrote {len(readings):,} synthetic readings to {telemetry}.")
     if out is None:
         sys.stdout.write(fleet_csv(fleet).decode())

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from vbflex.cli.options import NowOption, WorkspaceOption, clock_of, current_time, open_workspace
-from vbflex.cli.output import JsonFlag, note, print_json
+from vbflex.cli.output import JsonFlag, note, print_json, progress
 from vbflex.times import local_text
 
 File = Annotated[Path, typer.Argument(metavar="FILE")]
@@ -20,7 +20,8 @@ def import_fleet(
     from vbflex.pipeline.intake.imports import import_snapshot
 
     opened = open_workspace(workspace)
-    snapshot = import_snapshot(opened, file, clock_of(now, opened))
+    with progress("Importing"):
+        snapshot = import_snapshot(opened, file, clock_of(now, opened))
     line = f"Stored {snapshot.devices:,} devices, measured at {local_text(snapshot.measured_at)}."
     _report(
         line,
@@ -38,7 +39,8 @@ def register_fleet(
     from vbflex.pipeline.intake import imports
 
     opened = open_workspace(workspace)
-    fleet = imports.register_fleet(opened, file, current_time(now, opened))
+    with progress("Importing"):
+        fleet = imports.register_fleet(opened, file, current_time(now, opened))
     usable = int(fleet.devices["is_available"].sum())
     _report(
         f"Registered {len(fleet):,} devices, of which {usable:,} can be bid. They apply from the next snapshot on, "
@@ -56,7 +58,8 @@ def import_weather(
     from vbflex.pipeline.intake.imports import import_observations
 
     opened = open_workspace(workspace)
-    imported = import_observations(opened, file, current_time(now, opened))
+    with progress("Importing"):
+        imported = import_observations(opened, file, current_time(now, opened))
     _report(f"Stored {imported.rows:,} observations.", {"rows": imported.rows}, imported.warnings, json)
 
 
@@ -72,7 +75,8 @@ def import_prices(
     from vbflex.pipeline.intake import imports
 
     opened = open_workspace(workspace)
-    imported = imports.import_prices(opened, file, current_time(None, opened), series)
+    with progress("Importing"):
+        imported = imports.import_prices(opened, file, current_time(None, opened), series)
     _report(
         f"Stored {imported.rows:,} quarter-hourly prices.", {"rows": imported.rows}, imported.warnings, json
     )
@@ -83,7 +87,8 @@ def import_activations(file: File, workspace: WorkspaceOption = None, json: Json
     from vbflex.pipeline.intake import imports
     from vbflex.tables.problems import counted
 
-    imported = imports.import_activations(open_workspace(workspace), file)
+    with progress("Importing"):
+        imported = imports.import_activations(open_workspace(workspace), file)
     _report(
         f"Stored {counted(imported.rows, 'hour')} of activations.",
         {"rows": imported.rows},
@@ -99,7 +104,8 @@ def import_meters(
     from vbflex.pipeline.delivery.metered import import_and_settle
 
     opened = open_workspace(workspace)
-    imported = import_and_settle(opened, file, current_time(now, opened))
+    with progress("Importing"):
+        imported = import_and_settle(opened, file, current_time(now, opened))
     _report(
         f"Stored {imported.rows:,} minutes of readings.", {"rows": imported.rows}, imported.warnings, json
     )

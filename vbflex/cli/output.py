@@ -3,7 +3,7 @@
 import json
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from datetime import datetime
 from typing import Annotated
 
@@ -16,6 +16,7 @@ from rich.text import Text
 
 from vbflex.reports import table as tables
 from vbflex.times import MADRID
+from vbflex.waiting import while_waiting
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON value instead of a table.")]
 
@@ -41,22 +42,23 @@ def note(message: str) -> None:
 
 
 @contextmanager
-def progress(description: str, plain: bool = False) -> Iterator[Callable[[int, int], None]]:
-    """A progress bar on a terminal, and elsewhere silence, or with `plain` a line for each tenth.
+def progress(description: str) -> Iterator[Callable[[int, int], None]]:
+    """A progress bar on a terminal, and elsewhere a line now and then, once it has taken a few seconds.
 
-    Yields a function of (done, total).
+    Yields a function of (done, total). Print results after the block: a bar diverts standard output.
     """
     console = Console(stderr=True)
     columns = (*Progress.get_default_columns()[:-1], TimeElapsedColumn())
     with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task(description, total=None)
 
-        def advance(done: int, total: int) -> None:
-            bar.update(task, completed=done, total=total)
-            if plain and not console.is_terminal and 10 * done // total > 10 * (done - 1) // total:
-                note(f"{description}: {done / total:.0%}")
+        def tell(waited_s: float) -> None:
+            shown = bar.tasks[0]
+            share = f"{shown.percentage:.0f}%, " if shown.total else ""
+            note(f"{description}: {share}{waited_s:.0f} s so far")
 
-        yield advance
+        with nullcontext() if console.is_terminal else while_waiting(tell):
+            yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
 def _json_value(value: object) -> str:

@@ -65,17 +65,18 @@ def predict(
     from vbflex.flexibility.comfort import cold_water
     from vbflex.flexibility.prediction import period_starts
 
-    prediction, first = _prediction(
-        fleet, start, lead, weather, outdoor, indoor, observed, recent, preset, seed
-    )
     rows = []
     with progress("Predicting") as advance:
+        prediction, first = _prediction(
+            fleet, start, lead, weather, outdoor, indoor, observed, recent, preset, seed
+        )
         for row in prediction.powers(period_starts(first, periods)):
             rows.append(row)
             advance(len(rows), periods)
     powers, outlook, notes = [power for power, _ in rows], rows[0][1], _notes(prediction, observed)
     if outlook.forecasts[0].blind:
-        [(better, _)] = prediction.observed_now(outlook).powers([first])
+        with progress("Trying with an observation"):
+            [(better, _)] = prediction.observed_now(outlook).powers([first])
         notes.append(
             "Without a recent observation the weather margin is wide. With one "
             "(--observed), the first period would give "
@@ -83,8 +84,9 @@ def predict(
             f"{powers[0].up_kw:,.0f} and {powers[0].down_kw:,.0f}."
         )
     deepest, its_outlook = max(rows, key=lambda row: row[0].up_kw)
-    if cold := cold_water(its_outlook, deepest.start, deepest.up_kw):
-        notes.append(cold.note)
+    with progress("Checking the hot water"):
+        if cold := cold_water(its_outlook, deepest.start, deepest.up_kw):
+            notes.append(cold.note)
     trials, source = trials_and_failures(prediction.assumptions)[0], outlook.weather_source
     if json:
         print_json(
@@ -127,10 +129,10 @@ def curve(
 
     if out and out.suffix.lower() not in (".png", ".svg"):
         raise InputError(f"--out is {out}. A chart's name ends in .png or .svg.")
-    prediction, first = _prediction(
-        fleet, start, lead, weather, outdoor, indoor, observed, recent, preset, seed
-    )
     with progress("Estimating Φ(x)"):
+        prediction, first = _prediction(
+            fleet, start, lead, weather, outdoor, indoor, observed, recent, preset, seed
+        )
         curves = prediction.curves(first, points)
     rows = sorted(
         {

@@ -69,7 +69,7 @@ def replay(
     )
     with (
         tempfile.TemporaryDirectory(prefix="vbflex-replay-") as folder,
-        progress("Replaying", plain=True) as advance,
+        progress("Replaying") as advance,
     ):
         outcome = outcome_of(study, study.play(Path(folder), advance))
     notes = [

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from vbflex.cli.options import NowOption, WorkspaceOption, clock_of, open_workspace, operator_name
-from vbflex.cli.output import JsonFlag, note, print_json, print_table
+from vbflex.cli.output import JsonFlag, note, print_json, print_table, progress
 from vbflex.errors import InputError
 
 app = typer.Typer(help="Record what the system operator answered.", no_args_is_help=True)
@@ -30,7 +30,8 @@ def import_file(
     from vbflex.tables.problems import counted, shown
 
     opened = open_workspace(workspace)
-    report = import_results(opened, file, clock_of(now, opened), operator_name())
+    with progress("Importing"):
+        report = import_results(opened, file, clock_of(now, opened), operator_name())
     if json:
         print_json(asdict(report))
     else:

@@ -49,7 +49,8 @@ def paper(
         if year
         else "TR and RR run at constant temperatures, those of PVGIS's year for Madrid.",
     ]
-    write_files(out, paper_files(result, notes))
+    with progress("Drawing the figures"):
+        write_files(out, paper_files(result, notes))
     if json:
         cases = [asdict(case) | {"within": case.agrees} for case in result.comparisons]
         print_json(
