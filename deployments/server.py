@@ -128,6 +128,17 @@ def answers(api_url: str) -> bool:
         return False
 
 
+def current_pages(ui_url: str) -> str:
+    """Where the pages of the current UI start. A server that has two redirects its front page, but no other."""
+    ui_url = ui_url.rstrip("/")
+    try:
+        settings = requests.get(f"{ui_url}/ui-settings", timeout=5).json()
+        old, new = settings["v1_base_url"].rstrip("/"), settings["v2_base_url"]
+        return f"{ui_url}{new.removeprefix(old)}"
+    except (requests.RequestException, KeyError, TypeError, AttributeError):  # it has one UI, or none
+        return ui_url
+
+
 def given_server() -> str | None:
     """The server that `PREFECT_API_URL` names, once it is seen to answer."""
     url = os.environ.get("PREFECT_API_URL")

@@ -132,13 +132,13 @@ def test_a_bid_shows_its_shortfall_its_limits_and_its_run(site):
     bid = add_bid(site.workspace, volume_mw=0, guaranteed_kw=660, shortfall_kw=340, explanation=facts)
     with site.workspace.database.writing() as session:
         session.exec(select(BiddingRun)).one().flow_run_id = "abc"
-    (site.workspace.root / ADDRESSES_FILE).write_text('{"prefect": "http://127.0.0.1:4200"}')
+    (site.workspace.root / ADDRESSES_FILE).write_text('{"prefect_pages": "http://127.0.0.1:4200/v2"}')
     client = site.logged_in("operator")
     page = client.get(f"/bids/{bid.key}")
     assert "Short of the minimum340 kW" in text(page)
     assert "from 29.7 to 37.5 °C" in text(page)
     assert "mFRR energy, up (consume less), 17:45–18:00 3 MW" in text(page)
-    assert 'href="http://127.0.0.1:4200/runs/flow-run/abc"' in page.text
+    assert 'href="http://127.0.0.1:4200/v2/runs/flow-run/abc"' in page.text
     assert "Approve" not in text(page)
     assert "inputs have been pruned" in text(client.get(f"/bids/{bid.id}/explanation"))
 

@@ -30,7 +30,7 @@ def bid_page(visit: Visiting, name: str) -> Response:
         snapshot = session.get(Snapshot, run.snapshot_id) if run.snapshot_id else None
         others, delivery = revisions(session, bid.key), session.get(Delivery, bid.id)
         limiting = [latest_revision(session, key) for key in bid.explanation.get("limited_by", [])]
-    prefect, is_open = workspace.served_addresses().get("prefect"), visit.now < bid.gate
+    is_open = visit.now < bid.gate
     editable = bid.status in (*UNSENT, Status.SUBMITTED, Status.REFUSED) and others[-1].id == bid.id
     return render(
         visit,
@@ -43,7 +43,7 @@ def bid_page(visit: Visiting, name: str) -> Response:
         revisions=others,
         delivery=delivery,
         limiting=[other for other in limiting if other],
-        run_url=f"{prefect}/runs/flow-run/{run.flow_run_id}" if prefect and run.flow_run_id else None,
+        run_url=workspace.flow_run_url(run.flow_run_id),
         is_open=is_open,
         editable=is_open and editable and bid.market in workspace.rules,
         gain_per_euro=margin(bid.product, bid.direction, 1, 0),

@@ -76,6 +76,12 @@ class Workspace:
         except (OSError, ValueError):
             return {}
 
+    def flow_run_url(self, flow_run_id: str | None) -> str | None:
+        """A run's page in Prefect's current UI, if the workspace has been served."""
+        addresses = self.served_addresses()
+        pages = addresses.get("prefect_pages") or addresses.get("prefect")
+        return f"{pages}/runs/flow-run/{flow_run_id}" if pages and flow_run_id else None
+
     def is_busy(self, activity: str) -> bool:
         try:
             with self.exclusive(activity, wait_s=0):
