@@ -1,26 +1,32 @@
 """Child processes that do not outlive their parent."""
 
 import ctypes
-import logging
 import os
 import signal
 import socket
 import subprocess
 import sys
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from pathlib import Path
+from typing import IO
 
 import psutil
 
+from vbflex.deployments.log import relay_errors, relay_output
 from vbflex.errors import VbflexError
 
 _GRACE_S = 15
+_LAST_WORDS_S = 2
 _LOG_BYTES = 10_000_000
 
 
 class Child:
-    """`python -m module arguments`, in a process group of its own, so that only its parent hears Ctrl-C."""
+    """`python -m module arguments`, in a process group of its own, so that only its parent hears Ctrl-C.
+
+    What it writes goes to `log`, or else to its parent's output, in the format of that.
+    """
 
     def __init__(
         self, name: str, arguments: Sequence[str], environment: Mapping[str, str], log: Path | None = None
@@ -28,16 +34,17 @@ class Child:
         self.name, self.log = name, log
         self._command, self._environment = [sys.executable, "-P", "-m", *arguments], environment
         self._process: subprocess.Popen[bytes] | None = None
+        self._relays: list[threading.Thread] = []
 
     @property
     def running(self) -> bool:
-        return self._process is not None and self._process.poll() is None
+        return (process := self._process) is not None and process.poll() is None
 
     def start(self) -> None:
         self.stop()
         if self.log and self.log.exists() and self.log.stat().st_size > _LOG_BYTES:
             self.log.replace(self.log.with_suffix(".old"))
-        with self.log.open("ab") if self.log else nullcontext() as output:
+        with self.log.open("ab") if self.log else nullcontext(subprocess.PIPE) as output:
             self._process = subprocess.Popen(
                 self._command,
                 env=self._environment,
@@ -47,6 +54,11 @@ class Child:
                 start_new_session=True,
                 preexec_fn=_parent_death_signal(),
             )
+        self._relays = [
+            _relaying(relay, self.name, pipe)
+            for relay, pipe in ((relay_output, self._process.stdout), (relay_errors, self._process.stderr))
+            if pipe
+        ]
 
     def stop(self) -> None:
         """Ask it to stop, then end whatever is left of its group."""
@@ -66,6 +78,18 @@ class Child:
         process.kill()
         process.wait()
         self._process = None
+        for relay in self._relays:
+            relay.join(_LAST_WORDS_S)
+
+
+def _relaying(relay: Callable[[str, IO[bytes]], None], name: str, pipe: IO[bytes]) -> threading.Thread:
+    def until_closed() -> None:
+        with pipe:
+            relay(name, pipe)
+
+    thread = threading.Thread(target=until_closed, daemon=True)
+    thread.start()
+    return thread
 
 
 def _parent_death_signal() -> Callable[[], object] | None:
@@ -74,13 +98,6 @@ def _parent_death_signal() -> Callable[[], object] | None:
         return None
     prctl, pr_set_pdeathsig = ctypes.CDLL(None).prctl, 1
     return lambda: prctl(pr_set_pdeathsig, int(signal.SIGTERM))
-
-
-def log_to_standard_error() -> None:
-    handler, logger = logging.StreamHandler(), logging.getLogger("vbflex")
-    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
-    logger.addHandler(handler)
-    logger.propagate = False
 
 
 def claim_port(host: str, port: int, setting: str = "") -> int:

@@ -1,8 +1,8 @@
 """What `vbflex serve` asks of the Prefect API about its workspace's runs."""
 
 import hashlib
+import logging
 from collections.abc import Collection
-from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from prefect.client.orchestration import SyncPrefectClient, get_client
@@ -12,18 +12,15 @@ from prefect.client.schemas.responses import DeploymentResponse
 from prefect.client.schemas.sorting import FlowRunSort
 from prefect.states import Cancelled, Crashed
 
+from vbflex.pipeline.operations.run_times import EndedRun
 from vbflex.pipeline.workspace.folder import Workspace
+from vbflex.tables.problems import counted
+from vbflex.tasks.deeds import deeds_in
+
+logger = logging.getLogger("vbflex.runner")
 
 _ENDED = [StateType.COMPLETED, StateType.FAILED, StateType.CRASHED]
-
-
-@dataclass(frozen=True)
-class EndedRun:
-    name: str
-    state: str  # "Completed", "Failed", "TimedOut" or "Crashed"
-    failed: bool
-    message: str
-    at: datetime
+_LATEST = 12  # as many as can run at once
 
 
 def workspace_tag(workspace: Workspace) -> str:
@@ -43,6 +40,7 @@ def end_leftover_runs(workspace: Workspace, wanted: Collection[str]) -> None:
                 client.delete_deployment(deployment.id)
         late = filters.FlowRunFilterExpectedStartTime(before_=datetime.now(UTC))
         while runs := _runs(client, workspace, [StateType.SCHEDULED], expected_start_time=late):
+            logger.info("One catch-up run takes the place of %s.", counted(len(runs), "late run"))
             for run in runs:
                 client.set_flow_run_state(
                     run.id, Cancelled(message="Late; the catch-up run does its work."), force=True
@@ -65,20 +63,29 @@ def request_catch_up(workspace: Workspace) -> None:
                 client.create_flow_run_from_deployment(deployment.id)
 
 
-def latest_ended_runs(workspace: Workspace) -> dict[str, EndedRun]:
-    """By the name of its plan, each deployment's last run that ended."""
+def ended_runs(workspace: Workspace) -> dict[str, list[EndedRun]]:
+    """By the name of its plan, each deployment's latest runs that ended, but for those cancelled unstarted."""
     latest = {}
     with get_client(sync_client=True) as client:
+        cancelled = _runs(client, workspace, [StateType.CANCELLED], _LATEST, start_time={"is_null_": False})
         for deployment in _deployments(client, workspace):
-            ended = [
+            plan = deployment.name.rpartition(" (")[0]
+            runs = _runs(client, workspace, _ENDED, _LATEST, deployment_id={"any_": [deployment.id]})
+            runs += [run for run in cancelled if run.deployment_id == deployment.id]
+            latest[plan] = [
                 EndedRun(
-                    run.name, state.name or "", not state.is_completed(), state.message or "", state.timestamp
+                    str(run.id),
+                    # A run is given its name by its own process, which may have died first.
+                    run.name if run.start_time else f"{plan} {run.name}",
+                    state.name or "",
+                    state.message or "",
+                    state.timestamp,
+                    run.total_run_time.total_seconds(),
+                    deeds_in(run.labels),
                 )
-                for run in _runs(client, workspace, _ENDED, limit=3, deployment_id={"any_": [deployment.id]})
+                for run in runs
                 if (state := run.state)
             ]
-            if ended:
-                latest[deployment.name.rpartition(" (")[0]] = max(ended, key=lambda run: run.at)
     return latest
 
 

@@ -8,11 +8,12 @@ import logging
 import re
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from datetime import datetime, timedelta
 
-from vbflex.deployments.processes import log_to_standard_error
-from vbflex.deployments.runs import latest_ended_runs, request_catch_up
+from vbflex.deployments.log import log_to_standard_error
+from vbflex.deployments.runs import ended_runs, request_catch_up
 from vbflex.errors import VbflexError
 from vbflex.pipeline.bidding.run_inputs import fresh_snapshot
 from vbflex.pipeline.book.position import count_surprises
@@ -21,13 +22,16 @@ from vbflex.pipeline.intake.inbox import take_in
 from vbflex.pipeline.operations.dispatching import dispatcher_status
 from vbflex.pipeline.operations.health import input_ages
 from vbflex.pipeline.operations.recovery import overdue_deadlines, record_missed_gates, report_unset_prices
+from vbflex.pipeline.operations.run_times import EndedRun, record_runs
 from vbflex.pipeline.workspace.alerts import notify, report, report_all, report_outside_database
 from vbflex.pipeline.workspace.clock import Clock, real_time
 from vbflex.pipeline.workspace.folder import Workspace
+from vbflex.pipeline.workspace.memos import write_memo
 from vbflex.store.tables import Snapshot
 from vbflex.times import MINUTE
 
-logger = logging.getLogger("vbflex.serve")
+logger = logging.getLogger("vbflex.watch")
+run_logger = logging.getLogger("vbflex.run")
 
 _LOOK_S = 10.0
 _BLIND_FOR = MINUTE  # long enough for a server to restart
@@ -42,6 +46,7 @@ class Watch:
         self._asked_at = self._saw_runs_at = self._fresh_at = self._worked_at = self._dispatched_at = (
             started_at
         )
+        self._started_at = started_at
         self._checked_snapshot: str | None = None
         self._run_failed = self._said_blind = self._position_moved = False
         self._surprises = 0
@@ -51,7 +56,7 @@ class Watch:
         errors: list[Exception] = []
         steps: tuple[Callable[[Workspace, datetime], object], ...] = (
             lambda workspace, _: self._send_what_is_due(workspace, clock),
-            lambda workspace, _: take_in(workspace, clock),
+            lambda workspace, _: _read_inbox(workspace, clock),
             self._look_at_inputs,
             self._look_at_dispatcher,
             self._look_at_runs,
@@ -70,6 +75,8 @@ class Watch:
         now = clock()
         if not errors:
             self._worked_at, self._said_blind = now, False
+            with suppress(VbflexError, OSError):  # `serve` counts a watch that does not say so as down
+                write_memo(self._workspace, "watch", {"worked_s": now.timestamp()})
         elif now - self._worked_at >= _BLIND_FOR and not self._said_blind:
             cause = f"{type(errors[0]).__name__}: {errors[0]}"
             message = f"Gates may be missed unnoticed in {self._workspace.root}. {cause}"
@@ -109,8 +116,19 @@ class Watch:
             report_all(workspace, "dispatcher", status.problems(), now)
 
     def _look_at_runs(self, workspace: Workspace, now: datetime) -> None:
+        ended = ended_runs(workspace)
+        self._report_failed_runs(workspace, ended, now)
+        for run in record_runs(workspace, ended, self._started_at):
+            run_logger.log(logging.ERROR if run.failed else logging.INFO, "%s", _run_line(run))
+
+    def _report_failed_runs(
+        self, workspace: Workspace, ended: Mapping[str, Sequence[EndedRun]], now: datetime
+    ) -> None:
         """Runs that fail with the same words share an alert, until their work has been done."""
-        runs, problems = latest_ended_runs(workspace), dict[str, str]()
+        runs, problems = dict[str, EndedRun](), dict[str, str]()
+        for name, latest in ended.items():
+            if judged := [run for run in latest if run.state != "Cancelled"]:
+                runs[name] = max(judged, key=lambda run: run.at)
         caught_up_at = last.at if (last := runs.get("catch-up")) and not last.failed else None
         for name, run in runs.items():
             is_news, redone = run.at > self._saw_runs_at, name.startswith(_REDONE_BY_CATCH_UP)
@@ -152,6 +170,20 @@ class Watch:
             after_a_gap = self._checked_snapshot is None
             return self._run_failed or neglected or after_a_gap or waited >= _BETWEEN_RECHECKS
         return self._run_failed or (neglected and waited >= _TIME_FOR_A_RUN)
+
+
+def _read_inbox(workspace: Workspace, clock: Clock) -> None:
+    for arrival in take_in(workspace, clock):
+        logger.info("Read %s from the inbox: %s.", arrival.name, arrival.outcome)
+
+
+def _run_line(run: EndedRun) -> str:
+    ending = {"Completed": "completed in", "TimedOut": "timed out after", "Cancelled": "was cancelled after"}
+    line = f"{run.name} {ending.get(run.state, f'{run.state.lower()} after')} {run.duration_s:,.1f} s"
+    if run.state == "Completed":
+        return f"{line}: {'; '.join(run.deeds) or 'nothing to report'}."
+    cause = " ".join(run.message.removeprefix("Flow run encountered an exception:").split())
+    return ": ".join(filter(None, [line, "; ".join([*run.deeds, cause])]))
 
 
 def _runs_bring_snapshots(workspace: Workspace) -> bool:

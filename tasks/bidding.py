@@ -14,11 +14,15 @@ from vbflex.pipeline.book import sending
 from vbflex.pipeline.intake.sites import WorkspaceWeather
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.bids import select_bids
-from vbflex.store.tables import Bid, BiddingRun
+from vbflex.store.tables import Bid, BiddingRun, Outcome
+from vbflex.tables.problems import counted
 from vbflex.tasks.clock import current_time, flow_clock
 from vbflex.tasks.cluster import trial_backend
+from vbflex.tasks.deeds import did
 from vbflex.tasks.retries import RETRIED
 from vbflex.times import local_text
+
+_NO_BIDS = {Outcome.MISSED_GATE: "the gate had closed", Outcome.STALE_SNAPSHOT: "no snapshot is fresh"}
 
 
 @task(name="check gate and snapshot", **RETRIED)
@@ -28,6 +32,8 @@ def open_run(workspace: Workspace, deadline: Deadline, now: datetime | None) -> 
         get_run_logger().info(
             "Nothing to compute: %s", " ".join(pending.notes) or "these bids have been made."
         )
+        if why := _NO_BIDS.get(pending.outcome):
+            did(f"made no {pending.market} {pending.product} bids, as {why}")
     return pending
 
 
@@ -49,9 +55,10 @@ def record_bids(
 def publish_bids(workspace: Workspace, run: BiddingRun) -> None:
     with workspace.database.reading() as session:
         bids = session.exec(select_bids().where(Bid.run_id == run.id)).all()
-    get_run_logger().info(
-        "%d of %d bids reach the minimum.", sum(bid.volume_mw > 0 for bid in bids), len(bids)
-    )
+    made = sum(bid.volume_mw > 0 for bid in bids)
+    get_run_logger().info("%d of %d bids reach the minimum.", made, len(bids))
+    short = f" ({len(bids) - made} more under the minimum)" if made < len(bids) else ""
+    did(f"made {counted(made, f'{run.market} {run.product} bid')}{short}")
     if bids:
         about = f"Bids due at {local_text(run.deadline)}. Weather: {run.weather_source or 'not needed'}."
         create_table_artifact(
@@ -61,14 +68,19 @@ def publish_bids(workspace: Workspace, run: BiddingRun) -> None:
 
 @task(name="check standing bids", **RETRIED)
 def recheck_bids(workspace: Workspace, now: datetime | None) -> None:
-    for key in recheck_standing(workspace, flow_clock(now), trial_backend(workspace, current_time(now))):
+    doubted = recheck_standing(workspace, flow_clock(now), trial_backend(workspace, current_time(now)))
+    for key in doubted:
         get_run_logger().warning("The new snapshot puts %s in doubt.", key)
+    if doubted:
+        did(f"found {counted(len(doubted), 'standing bid')} in doubt")
 
 
 @task(name="send bids", **RETRIED)
 def send_bids(workspace: Workspace, now: datetime | None, due_only: bool = True) -> list[Bid]:
     bids = sending.submit(workspace, flow_clock(now), None if due_only else sending.EVERYTHING)
     get_run_logger().info("%d bids and cancellations went to the outbox.", len(bids))
+    if bids:
+        did(f"sent {'1 bid or cancellation' if len(bids) == 1 else f'{len(bids)} bids or cancellations'}")
     return bids
 
 

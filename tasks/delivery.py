@@ -13,6 +13,8 @@ from vbflex.pipeline.operations import timetable
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.deliveries import stored_minutes
 from vbflex.store.tables import Delivery
+from vbflex.tables.problems import counted
+from vbflex.tasks.deeds import did
 from vbflex.tasks.retries import RETRIED
 from vbflex.times import PERIOD, local_text
 
@@ -32,6 +34,9 @@ def simulate_controller(workspace: Workspace, now: datetime) -> list[Delivery]:
             done.max_abs_error_kw,
             done.rmse_kw,
         )
+    if deliveries:
+        delivered = sum(done.delivered is True for done in deliveries)
+        did(f"found {delivered} of {counted(len(deliveries), 'activation')} delivered")
     return deliveries
 
 

@@ -8,20 +8,26 @@ from prefect.cache_policies import NO_CACHE
 from vbflex.pipeline.intake import imports, sites
 from vbflex.pipeline.intake.inbox import take_in
 from vbflex.pipeline.workspace.folder import Workspace
+from vbflex.tables.problems import counted
 from vbflex.tasks.clock import flow_clock
+from vbflex.tasks.deeds import did
 from vbflex.tasks.retries import RETRIED
 
 
 @task(name="read inbox", **RETRIED)
 def read_inbox(workspace: Workspace, now: datetime | None) -> None:
-    for arrival in take_in(workspace, flow_clock(now)):
+    arrivals = take_in(workspace, flow_clock(now))
+    for arrival in arrivals:
         get_run_logger().info("%s: %s. %s", arrival.name, arrival.outcome, arrival.detail)
+    if arrivals:
+        did(f"read {counted(len(arrivals), 'file')} from the inbox")
 
 
 @task(name="fetch snapshot", cache_policy=NO_CACHE)
 def fetch_snapshot(workspace: Workspace, now: datetime | None) -> None:
     if snapshot := imports.fetch_snapshot(workspace, flow_clock(now)):
         get_run_logger().info("Fetched a snapshot of %s devices.", f"{snapshot.devices:,}")
+        did("fetched a snapshot")
 
 
 @task(name="fetch prices", cache_policy=NO_CACHE)

@@ -1,6 +1,7 @@
 """`vbflex serve` as a user starts it: the installed package, from another folder, on the real clock."""
 
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -16,10 +17,12 @@ from tests.browser import launched, watched_page
 from tests.deployments.runs import eventually, find, of_run
 from tests.pipeline.workspaces import drop, rows, small_workspace, snapshot_csv
 from vbflex.deployments.processes import claim_port
+from vbflex.pipeline.operations.heartbeat import service_state
 from vbflex.store.tables import Bid, BiddingRun
 from vbflex.times import MINUTE, floor_time
 
 VBFLEX = [sys.executable, "-m", "vbflex"]
+LOG_LINE = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\+0[12]:00 (INFO|WARNING|ERROR) +[a-z]+ +\S.*")
 
 
 def settings_with(**more):
@@ -105,20 +108,27 @@ def scheduled_run(workspace, settings, api_url, auth, meanwhile):
     raise AssertionError("no scheduled run made bids")
 
 
-def look_in_the_ui(address, password, run):
+def look_in_the_ui(address, link, password, run):
+    """Follow the console's link as someone who has not logged in to Prefect yet."""
     with launched() as chromium:
         page = watched_page(chromium)
         page.set_default_timeout(90_000)
-        page.goto(address)
+        page.goto(link)
         page.locator("input[type=password]").fill(password)
         page.get_by_role("button", name="Login").click()
-        page.locator("input[type=password]").wait_for(state="detached")
-        page.goto(f"{address}/runs/flow-run/{run['id']}")
         page.get_by_text(run["name"]).first.wait_for()
-        page.get_by_text("Artifacts", exact=True).last.click()
+        page.get_by_text("Switch to V1 UI").wait_for()  # so this is the current one
+        page.get_by_role("tab", name="Artifacts").click()
         page.get_by_text("bids-mfrr-energy").first.click()
         page.get_by_text("guaranteed kW").first.wait_for()
         assert page.outside_requests == []
+    assert requests.get(address, headers={"Accept": "text/html"}, timeout=30).url == f"{address}/v2/"
+
+
+def heartbeat(workspace):
+    with workspace.database.reading() as session:
+        state = service_state(session, workspace)
+    return state.running, list(state.down)
 
 
 def test_serve_runs_its_schedules_shows_them_outlives_its_children_and_stops_cleanly(tmp_path):
@@ -151,7 +161,10 @@ def test_serve_runs_its_schedules_shows_them_outlives_its_children_and_stops_cle
         assert run["name"].startswith("intraday mfrr, ")
         assert {bid.direction for bid in rows(workspace, Bid) if bid.run_id == bidding.id} == {"up", "down"}
         eventually(lambda: of_run(api_url, "artifacts", run["id"], auth))
-        look_in_the_ui(address, password, run)
+        look_in_the_ui(address, workspace.flow_run_url(run["id"]), password, run)
+        told = re.compile(rf"INFO +run +{run['name']} completed in [\d.]+ s: .*made \d mfrr energy bid")
+        eventually(lambda: told.search(log.read_text()))
+        eventually(lambda: heartbeat(workspace) == (True, []))
 
         kill_and_see_restarted(process, "prefect")
         eventually(lambda: answers(f"{api_url}/health"))
@@ -161,6 +174,9 @@ def test_serve_runs_its_schedules_shows_them_outlives_its_children_and_stops_cle
         process.terminate()
         assert (process.wait(120), alive(family)) == (0, [])
         assert log.read_text().endswith("Stopped.\n")
+        assert heartbeat(workspace) == (False, [])
+        assert len(told.findall(log.read_text())) == 1
+        assert [line for line in log.read_text().splitlines() if not LOG_LINE.fullmatch(line)] == []
 
 
 def connections_of(process):
@@ -178,6 +194,9 @@ def test_serve_uses_a_given_server_and_leaves_nothing_behind_even_when_killed(tm
         assert child_named(process, "prefect") is None
         run_id = eventually(lambda: rows(workspace, BiddingRun))[0].flow_run_id
         assert of_run(prefect_server, "flow_runs", run_id) != []
+        assert (
+            workspace.flow_run_url(run_id) == f"{prefect_server.removesuffix('/api')}/runs/flow-run/{run_id}"
+        )
         family = process.children(recursive=True)
         process.send_signal(signal.SIGKILL)
         process.wait()

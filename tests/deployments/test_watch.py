@@ -1,6 +1,7 @@
 """The watch and the runner's start, against a real server. No runner runs, so requested runs stay scheduled."""
 
 import json
+import re
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -175,6 +176,36 @@ def test_runs_that_fail_alike_are_one_alert_until_their_work_is_done(tmp_path, p
     watch.look(stopped_at(RUN_AT))
     Watch(workspace, datetime.now(UTC)).look(stopped_at(RUN_AT))  # nor does a restart bring it back
     assert [alert.cleared_at for alert in rows(workspace, Alert)] == [RUN_AT]
+
+
+def test_each_run_has_one_line_however_it_ends_and_however_often_the_watch_starts(tmp_path, caplog):
+    caplog.set_level("INFO", "vbflex.run")
+    (submit,) = register(workspace := small_workspace(tmp_path), "submit")
+    add_run(submit, states.Completed())  # history, from before the workspace was watched
+    started_at = datetime.now(UTC)
+    endings = (
+        lambda: states.Completed(),
+        lambda: states.Failed(message="Flow run encountered an exception: OSError: No\nroom."),
+        lambda: states.Failed(name="TimedOut", message="Too long."),
+        lambda: states.Crashed(message="Killed."),
+        lambda: states.Cancelled(),
+    )
+    with get_client(sync_client=True) as client:
+        for ending in endings:
+            run = add_run(submit, states.Running())
+            client.update_flow_run_labels(run, {"vbflex.did.1": "sent 2 bids"})
+            client.set_flow_run_state(run, ending(), force=True)
+    add_run(submit, states.Cancelled())  # it never ran
+    for _ in range(2):
+        Watch(workspace, started_at).look(stopped_at(RUN_AT))
+    lines = [record for record in caplog.records if record.name == "vbflex.run"]
+    assert [(line.levelname, re.sub(r"^\S+ |[\d.]+ s\b", "", line.getMessage())) for line in lines] == [
+        ("INFO", "completed in : sent 2 bids."),
+        ("ERROR", "failed after : sent 2 bids; OSError: No room."),
+        ("ERROR", "timed out after : sent 2 bids; Too long."),
+        ("ERROR", "crashed after : sent 2 bids; Killed."),
+        ("INFO", "was cancelled after : sent 2 bids"),
+    ]
 
 
 def test_a_bad_edit_reaches_the_webhook_once(tmp_path):

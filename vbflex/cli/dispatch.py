@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from vbflex.cli.options import WorkspaceOption, open_workspace, operator_name
-from vbflex.cli.output import JsonFlag, note, print_json, print_table
+from vbflex.cli.output import JsonFlag, note, print_json, print_table, progress
 from vbflex.times import local_text
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ class DialectName(StrEnum):
 @app.command()
 def run(workspace: WorkspaceOption = None) -> None:
     """Run the dispatcher alone, until Ctrl-C or SIGTERM. `vbflex serve` runs it for you."""
-    from vbflex.deployments.processes import log_to_standard_error
+    from vbflex.deployments.log import log_to_standard_error
     from vbflex.dispatch.dispatcher import run_dispatcher
 
     opened = open_workspace(workspace)
@@ -116,7 +116,8 @@ def check(
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with Broker(opened, topics_of(device), time.time) as broker:
         note(f"Listening for {device} on {broker.name}. A gateway can take a minute.")
-        findings = list(RelayCheck(broker, device).findings(cut))
+        with progress("Checking"):
+            findings = list(RelayCheck(broker, device).findings(cut))
     if json:
         print_json([finding._asdict() for finding in findings])
     else:
@@ -149,8 +150,9 @@ def emulate(
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt), Broker(opened, TOPICS, time.time) as broker:
         note(f"Warming up {len(fleet):,} synthetic devices...")
-        emulated = EmulatedFleet(
-            opened, fleet, broker, time.time(), dialects=dialects, loss=loss, delay_s=delay, seed=seed
-        )
+        with progress("Warming up"):
+            emulated = EmulatedFleet(
+                opened, fleet, broker, time.time(), dialects=dialects, loss=loss, delay_s=delay, seed=seed
+            )
         note(f"They speak {', '.join(dialects)} on {broker.name}. Ctrl-C stops them.")
         emulated.run(note)

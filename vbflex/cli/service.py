@@ -1,6 +1,7 @@
 """`vbflex run`, `serve`, `status` and `backup`: operating a workspace."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from datetime import datetime
 from enum import StrEnum
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from vbflex.cli.options import NowOption, WorkspaceOption, current_time, open_workspace
-from vbflex.cli.output import JsonFlag, note, print_json, print_table
+from vbflex.cli.output import JsonFlag, note, print_json, print_table, progress
 from vbflex.errors import InputError
 from vbflex.times import local_text
 
@@ -38,24 +39,39 @@ def run(
     opened = open_workspace(workspace)
     at = current_time(now, opened)
     _check_before_starting(opened, flow, at)
-    with prefect_api(opened):
-        from vbflex.flows.bidding import bid_day_ahead, bid_intraday, submit_bids
-        from vbflex.flows.delivery import follow_delivery
-
-        folder, fixed = str(opened.root), at if now else None
-        if flow is FlowName.DELIVERY:
-            _show_deliveries(opened, {delivery.bid_id for delivery in follow_delivery(folder, fixed)}, json)
-        elif flow is FlowName.SUBMIT:
-            _show_bids(submit_bids(folder, fixed, due_only=False), json, "No bid was ready to be sent.")
-        elif flow is FlowName.INTRADAY:
-            _show_bids(_bids_of(opened, bid_intraday(folder, now=fixed), at), json, "No bids were made.")
-        else:
-            bids = _bids_of(opened, bid_day_ahead(folder, now=fixed), at)
-            shown = bids if json else [bid for bid in bids if bid.volume_mw]
-            _show_bids(shown, json, "No bid reached the minimum." if bids else "No bids were made.")
+    with ExitStack() as server:
+        with progress("Starting Prefect"):
+            server.enter_context(prefect_api(opened))
+        with progress(f"Running {flow}"):
+            show = _run_flow(opened, flow, at, at if now else None)
+        show(json)
+        with progress("Stopping Prefect"):
+            server.close()
     with opened.database.reading() as session:
         for alert in open_alerts(session):
             note(f"Alert: {alert.message}")
+
+
+def _run_flow(
+    workspace: "Workspace", flow: FlowName, at: datetime, fixed: datetime | None
+) -> Callable[[bool], None]:
+    """Returns what prints its result, as JSON or not."""
+    from vbflex.flows.bidding import bid_day_ahead, bid_intraday, submit_bids
+    from vbflex.flows.delivery import follow_delivery
+
+    folder = str(workspace.root)
+    if flow is FlowName.DELIVERY:
+        bid_ids = {delivery.bid_id for delivery in follow_delivery(folder, fixed)}
+        return lambda json: _show_deliveries(workspace, bid_ids, json)
+    if flow is FlowName.SUBMIT:
+        sent = submit_bids(folder, fixed, due_only=False)
+        return lambda json: _show_bids(sent, json, "No bid was ready to be sent.")
+    if flow is FlowName.INTRADAY:
+        bids = _bids_of(workspace, bid_intraday(folder, now=fixed), at)
+        return lambda json: _show_bids(bids, json, "No bids were made.")
+    bids = _bids_of(workspace, bid_day_ahead(folder, now=fixed), at)
+    if_none = "No bid reached the minimum." if bids else "No bids were made."
+    return lambda json: _show_bids([bid for bid in bids if json or bid.volume_mw], json, if_none)
 
 
 def _check_before_starting(workspace: "Workspace", flow: FlowName, at: datetime) -> None:
@@ -120,25 +136,11 @@ def _show_deliveries(workspace: "Workspace", bid_ids: set[str], json: bool) -> N
 
 def serve(workspace: WorkspaceOption = None) -> None:
     """Run the schedules, the Prefect UI and the console until Ctrl-C or SIGTERM."""
-    from vbflex.deployments.processes import log_to_standard_error
+    from vbflex.deployments.log import log_to_standard_error
     from vbflex.deployments.supervisor import serve as supervise
 
-    opened = open_workspace(workspace)
     log_to_standard_error()
-
-    def announce(addresses: Mapping[str, str]) -> None:
-        password = (
-            f"  (its password is in {addresses['password_file']})" if "password_file" in addresses else ""
-        )
-        print(
-            f"Console:     {addresses['console']}\nPrefect UI:  "
-            f"{addresses['prefect']}{password}\nCtrl-C stops both.",
-            flush=True,
-        )
-
-    note(f"Starting in {opened.root}. The first start takes about half a minute.")
-    supervise(opened, announce)
-    note("Stopped.")
+    supervise(open_workspace(workspace))
 
 
 def status(now: NowOption = None, workspace: WorkspaceOption = None, json: JsonFlag = False) -> None:
@@ -207,5 +209,6 @@ def backup(
 
     opened = open_workspace(workspace)
     destination = folder or opened.root / "backups" / f"{current_time(None, opened):%Y%m%dT%H%M%SZ}"
-    back_up(opened, destination)
+    with progress("Backing up"):
+        back_up(opened, destination)
     print(f"Backed up to {destination}.")

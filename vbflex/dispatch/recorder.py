@@ -14,7 +14,7 @@ from vbflex.store.tables import MeterMinute
 from vbflex.store.telemetry import DeviceMinute, save_telemetry
 from vbflex.times import MINUTE, PERIOD, floor_time
 
-logger = logging.getLogger("vbflex.dispatch")
+logger = logging.getLogger("vbflex.dispatcher")
 
 _MOST_UNSTORED_MIN = 60  # older ones become a gap
 

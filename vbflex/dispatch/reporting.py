@@ -12,7 +12,7 @@ from vbflex.dispatch.steering import Steering
 from vbflex.pipeline.operations.dispatching import DispatcherStatus, Mode, save_status
 from vbflex.pipeline.workspace.folder import Workspace
 
-logger = logging.getLogger("vbflex.dispatch")
+logger = logging.getLogger("vbflex.dispatcher")
 
 _EVERY_S = 15
 
@@ -64,7 +64,11 @@ class Reporter:
 
     def _store(self, workspace: Workspace, status: DispatcherStatus, now_s: float) -> None:
         if status.mode != self._mode:
-            logger.warning("%s", status.words())
+            logger.log(
+                logging.INFO if status.mode in ("starting", "commanding") else logging.WARNING,
+                "%s",
+                status.words(),
+            )
         self._mode, self._reported_s = status.mode, now_s
 
         def save() -> None:
