@@ -37,7 +37,7 @@ def test_only_login_static_files_and_health_answer_a_stranger(site):
     for method, path, address in every_route(site, bid):
         for client in (stranger, forger) if path not in OPEN else ():
             response = client.request(method, address, allow_redirects=False)
-            if path.startswith("/api/"):
+            if path.startswith(("/api/", "/metrics")):
                 assert response.status_code == 401, address
             else:
                 assert (response.status_code, response.headers["location"][:6]) == (303, "/login"), address

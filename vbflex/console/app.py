@@ -9,6 +9,7 @@ from starlette.exceptions import HTTPException
 from vbflex.console import actions, api, assets, bid, bids, deliveries, fleet, login, stopping, today, uploads
 from vbflex.console.failures import answer_error
 from vbflex.console.guard import Guard
+from vbflex.console.metrics import router as metrics_router
 from vbflex.console.state import Console
 from vbflex.errors import VbflexError
 
@@ -32,6 +33,7 @@ def create_app(console: Console, host: str) -> FastAPI:
         app.include_router(router, include_in_schema=False)
     app.include_router(api.router)
     app.include_router(api.health)
+    app.include_router(metrics_router, include_in_schema=False)
     for kind in (HTTPException, RequestValidationError, VbflexError, OSError):
         app.add_exception_handler(kind, answer_error)
     app.add_middleware(Guard, console=console, host=host)

@@ -18,7 +18,7 @@ _STATUSES = ((UnknownBidError, 404), (ConflictError, 409), (InputError, 422))
 
 
 def is_api(request: Request) -> bool:
-    return bool(request.scope["path"].startswith(("/api/", "/healthz")))
+    return bool(request.scope["path"].startswith(("/api/", "/healthz", "/metrics")))
 
 
 def failure(request: Request, status: int, message: str, **more: object) -> Response:
