@@ -67,16 +67,16 @@ def ended_runs(workspace: Workspace) -> dict[str, list[EndedRun]]:
     """By the name of its plan, each deployment's latest runs that ended, but for those cancelled unstarted."""
     latest = {}
     with get_client(sync_client=True) as client:
-        cancelled = _runs(client, workspace, [StateType.CANCELLED], _LATEST, start_time={"is_null_": False})
+        cancelled = _runs(client, workspace, [StateType.CANCELLED], _LATEST)
         for deployment in _deployments(client, workspace):
             plan = deployment.name.rpartition(" (")[0]
             runs = _runs(client, workspace, _ENDED, _LATEST, deployment_id={"any_": [deployment.id]})
-            runs += [run for run in cancelled if run.deployment_id == deployment.id]
+            runs += [run for run in cancelled if run.deployment_id == deployment.id and run.run_count]
             latest[plan] = [
                 EndedRun(
                     str(run.id),
                     # A run is given its name by its own process, which may have died first.
-                    run.name if run.start_time else f"{plan} {run.name}",
+                    run.name if run.run_count else f"{plan} {run.name}",
                     state.name or "",
                     state.message or "",
                     state.timestamp,

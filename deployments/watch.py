@@ -183,7 +183,7 @@ def _run_line(run: EndedRun) -> str:
     if run.state == "Completed":
         return f"{line}: {'; '.join(run.deeds) or 'nothing to report'}."
     cause = " ".join(run.message.removeprefix("Flow run encountered an exception:").split())
-    return ": ".join(filter(None, [line, "; ".join([*run.deeds, cause])]))
+    return ": ".join(filter(None, [line, "; ".join(filter(None, [*run.deeds, cause]))]))
 
 
 def _runs_bring_snapshots(workspace: Workspace) -> bool:

@@ -139,7 +139,7 @@ def test_imports_run_down_the_layers_and_only_the_top_ones_import_prefect():
         "markets",
         "fleet weather",
         "engine tables",
-        "errors files times web",
+        "errors files times waiting web",
     ]
     depth = {name: number for number, names in enumerate(layers) for name in names.split()}
     room = r"vbflex\.(pipeline\.\w+|\w+)"
