@@ -82,7 +82,11 @@ class _Family:
         self._runner = Child(
             "runner",
             ["vbflex.deployments.runner", root],
-            {"PREFECT_LOGGING_SETTINGS_PATH": str(files("vbflex.deployments") / "logging.yml")} | environment,
+            {
+                "PREFECT_LOGGING_SETTINGS_PATH": str(files("vbflex.deployments") / "logging.yml"),
+                "PREFECT_LOGGING_TO_API_WHEN_MISSING_FLOW": "ignore",  # the runner's own lines belong to no run
+            }
+            | environment,
         )
         self._watch = Child(
             "watch", ["vbflex.deployments.watch", root], environment | {"PREFECT_LOGGING_EXTRA_LOGGERS": ""}
