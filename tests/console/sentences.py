@@ -48,7 +48,7 @@ NOT_SHOWN = (
     "vbflex/tables/units.py",
 )
 _NO_PROSE = re.compile(
-    r"^(SELECT|SET|PRAGMA) |^(Bearer|application/|vbflex: |jan january|disk I/O|open-meteo |standby dispatcher)"
+    r"^(SELECT|SET|PRAGMA) |^(Bearer|application/|vbflex: |jan january|disk I/O|open-meteo |standby dispatcher|flow $)"
     r"|\(\?|\\d|^\{\} (award|activation) \{\}"
     r"|^(no (disponible|asignad.|adjudicada|casada)|sin datos|anulación rechazada|not (allocated|cleared))$"
 )

@@ -15,7 +15,7 @@ from vbflex.cli.options import (
     operator_name,
     parse_day,
 )
-from vbflex.cli.output import JsonFlag, note, print_json, print_table
+from vbflex.cli.output import JsonFlag, note, print_json, print_table, progress
 from vbflex.errors import InputError
 from vbflex.markets.terms import Direction, Status
 
@@ -83,7 +83,8 @@ def show(
     if recompute:
         from vbflex.pipeline.bidding.explanation import explain_bid
 
-        found = explain_bid(opened, bid.id)
+        with progress("Sizing it again"):
+            found = explain_bid(opened, bid.id)
         details |= {"recomputed_kw": found.guaranteed_kw, "method_change": found.method_change}
     if json:
         print_json(details)

@@ -17,6 +17,7 @@ from vbflex.console import (
     devices,
     fleet,
     login,
+    metrics,
     money,
     programme,
     stopping,
@@ -41,7 +42,7 @@ def create_app(console: Console, host: str) -> FastAPI:
         redirect_slashes=False,
     )
     pages = (assets, login, today, bids, bid, programme, deliveries, money, fleet, devices, alerts)
-    for module in (*pages, actions, stopping, uploads):
+    for module in (*pages, actions, stopping, uploads, metrics):
         app.include_router(module.router, include_in_schema=False)
     app.include_router(api.router)
     app.include_router(api.health)

@@ -44,7 +44,6 @@ def bid_page(visit: Visiting, name: str) -> Response:
             "margin": expected_margins(session, workspace.settings.costs, [bid], visit.now)[bid.id],
             "fate": fate(session, visit, entry, bid),
         }
-    prefect = workspace.served_addresses().get("prefect")
     is_open, is_latest = entry.is_open(visit.now), entry.latest.id == bid.id
     return render(
         visit,
@@ -54,7 +53,7 @@ def bid_page(visit: Visiting, name: str) -> Response:
         rules=workspace.rules.get(bid.market),
         revisions=entry.revisions,
         limiting=[other for other in limiting if other],
-        run_url=f"{prefect}/runs/flow-run/{run.flow_run_id}" if prefect and run.flow_run_id else None,
+        run_url=workspace.flow_run_url(run.flow_run_id),
         is_open=is_open,
         editable=is_open and is_latest and bid.status in review.EDITABLE and bid.market in workspace.rules,
         offer_again=last_offered(entry)

@@ -22,16 +22,17 @@ class ServiceState:
     served: bool  # it has run in this workspace, and so is expected to
     running: bool
     seen_at: datetime | None
-    down: Sequence[str] = ()  # its children that have stopped
+    down: Sequence[str] = ()  # its children that are starting, or have stopped
 
     @property
     def sends(self) -> bool:
-        """Whether a bid will leave by itself when it is due. Either of two children sees to that."""
-        return self.running and not ("watch" in self.down and len(self.down) > 1)
+        """Whether a bid will leave by itself when it is due. Both the watch and the submit run see to that."""
+        runs_fail = bool({*self.down} - {"watch", "console", "dispatcher"})
+        return self.running and not ("watch" in self.down and runs_fail)
 
     def problem(self) -> str | None:
         if self.running:
-            return f"A part of `vbflex serve` has stopped: {', '.join(self.down)}." if self.down else None
+            return f"A part of `vbflex serve` is not running: {', '.join(self.down)}." if self.down else None
         if not self.served:
             return None
         since = f" It was last seen at {local_text(self.seen_at)}." if self.seen_at else ""
