@@ -64,6 +64,9 @@ const drawCharts = (() => {
       xaxis: { tickangle: 0, ...figure.layout.xaxis },
       height,
     };
+    if (narrow && layout.xaxis.ticktext?.length > 5) {
+      for (const name of ["tickvals", "ticktext"]) layout.xaxis[name] = layout.xaxis[name].filter((_, place) => place % 2 === 0);
+    }
     const isNew = !chart.on;
     if ((chart.quarters = figure.quarters)) {
       // A refresh keeps the zoom, and a finger still scrolls the page.
