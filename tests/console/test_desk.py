@@ -327,3 +327,14 @@ def test_a_shrunken_fleet_is_shown_and_alerted_and_a_device_is_found_with_its_fi
     desk.wait_for_url("**/fleet/device?id=f%2F1")
     assert desk.say("0.12 Fitted", "0,12 Con ajuste completo") in words(desk, ".figures")
     assert [*plotted(desk, "device").values()][-1]["y"] == [3.5, 2.5]
+
+
+def test_where_both_directions_are_called_the_one_that_falls_short_takes_the_error(workspace):
+    up, down = add_bids(workspace, [{}, {"direction": Direction.DOWN, "volume_mw": 1.0}])
+    for bid in (up, down):
+        send_now(workspace, bid.id, None, Act("test", stopped_at(NOW)))
+    answer(workspace, f"bid_id,status\n{up.id},activated\n{down.id},activated\n", START)
+    with workspace.database.writing() as session:  # 1,000 kW under the baseline, where 2,000 were asked
+        session.add(MeterMinute(time=START, metered_kw=8000, coverage=1, source="test"))
+        live = live_activations(session, workspace, START + MINUTE)
+    assert {one.direction: one.response_kw for one in live} == {"up": 2000, "down": 1000}

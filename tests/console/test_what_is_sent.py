@@ -10,17 +10,22 @@ from tests.browser import browser, watched_page  # noqa: F401
 from tests.builders import START, add_bid, add_bids, stored
 from tests.console.desk import REFRESH, desk, log_in, press, sent_terms, words  # noqa: F401
 from tests.console.site import serving
-from tests.pipeline.workspaces import RUN_AT, add_snapshot, bid_at, rows, small_workspace
+from tests.pipeline.workspaces import RUN_AT, add_snapshot, alert_kinds, bid_at, rows, small_workspace
+from tests.pipeline.worlds import AUTO, add_fleet, small_world
+from tests.pipeline.worlds import NOW as WORLD_NOW
 from vbflex.errors import InputError
-from vbflex.markets.terms import Direction
-from vbflex.pipeline.book.review import Act, send_now, withdraw
+from vbflex.markets.terms import Direction, Product
+from vbflex.pipeline.bidding.recheck import recheck_standing
+from vbflex.pipeline.book.review import Act, Terms, send_now, withdraw
 from vbflex.pipeline.operations.heartbeat import beat
 from vbflex.pipeline.workspace.clock import real_time, stopped_at
 from vbflex.pipeline.workspace.folder import ADDRESSES_FILE, SETTINGS_FILE
-from vbflex.store.tables import Bid, Heartbeat
+from vbflex.store.tables import Alert, Bid, Heartbeat
 from vbflex.tables.numbers import read_number
 from vbflex.times import MINUTE, PERIOD
 
+SIMULATED_MARKET = "[simulation]\nenabled = true"
+ONLY_MFRR = {"afrr": "enabled = false", "rr": "enabled = false"}
 DOWN = {"direction": Direction.DOWN, "volume_mw": 5.0, "price": 20.0, "break_even_price": 60.0}
 
 
@@ -152,7 +157,7 @@ def test_the_page_and_status_say_when_nothing_is_running_and_promise_nothing(des
     with workspace.database.writing() as session:  # it was killed
         session.get_one(Heartbeat, "serve").at = real_time() - timedelta(seconds=50)
     assert nothing_runs()
-    assert desk.say("will not be sent by itself", "no se enviará sola") in words(desk, "#fate")
+    assert desk.say("may not be sent in time", "puede no enviarse a tiempo") in words(desk, "#fate")
     beat(workspace, stopped=True)
     desk.goto(site.address)
     assert nothing_runs()
@@ -213,8 +218,100 @@ def test_a_withdrawn_bid_is_sized_and_offered_again_until_its_gate(desk, tmp_pat
         assert "not a withdrawn bid" in program.post(f"/api/v1/bids/{bid.key}/offer").json()["detail"]
         program.post(f"/api/v1/bids/{bid.key}/withdraw")
         add_snapshot(workspace, RUN_AT + MINUTE, devices=1)
-        assert "cannot guarantee" in program.post(f"/api/v1/bids/{bid.key}/offer").json()["detail"]
+        assert "too much risk" in program.post(f"/api/v1/bids/{bid.key}/offer").json()["detail"]
         site.set_clock(bid.gate)
         desk.reload()
         assert desk.locator("#bid-form button").count() == 0
         assert "closed" in program.post(f"/api/v1/bids/{bid.key}/offer").json()["detail"]
+
+
+def test_offering_again_asks_about_a_loss_takes_the_typed_terms_and_leaves_the_other_bids_alone(tmp_path):
+    workspace = small_world(
+        tmp_path, "es-2023", tables=SIMULATED_MARKET, step_mw=0.01, mfrr=AUTO, **ONLY_MFRR
+    )
+    add_fleet(workspace, WORLD_NOW, each=100)
+    bid_at(workspace, WORLD_NOW)
+    down, up = rows(workspace, Bid)
+    act = Act("test", stopped_at(WORLD_NOW))
+    dear = send_now(workspace, down.id, None, act, Terms(price=2000))
+    send_now(workspace, up.id, None, act)
+    withdrawn = withdraw(workspace, dear.id, None, act)
+    with serving(workspace, WORLD_NOW + MINUTE) as site:
+        client, offer = site.logged_in("operator"), f"/bids/{dear.id}/offer"
+        assert "This can lose" in client.submit(offer, version=withdrawn.version).text
+        assert (
+            "0.2 MW at 12.50"
+            in client.submit(offer, version=withdrawn.version, price="12,5", volume_mw="0,2").text
+        )
+    add_fleet(workspace, WORLD_NOW + 2 * MINUTE, each=100)
+    assert (sent_terms(workspace)[3:], stored(workspace, up).status) == ([(0.2, 12.5)], "submitted")
+    recheck_standing(workspace, stopped_at(WORLD_NOW + 2 * MINUTE))
+    assert (
+        max(bid.volume_mw for bid in rows(workspace, Bid) if bid.key == down.key and bid.revision > 2) == 0.2
+    )
+
+
+def test_a_linked_bid_says_what_it_waits_for_and_a_withdrawal_what_goes_with_it(site):
+    parent, client = add_bid(site.workspace), site.logged_in("operator")
+    child = add_bid(site.workspace, start=START + PERIOD, links=[parent.key])
+    assert "this one needs approval again" in client.get(f"/bids/{child.id}").text
+    for bid in (parent, child):
+        client.submit(f"/bids/{bid.id}/send", version=1)
+    assert "The bid of 18:15–18:30 is linked to it" in client.get(f"/bids/{parent.id}").text
+    page = client.submit(f"/bids/{parent.id}/withdraw", version=stored(site.workspace, parent).version).text
+    assert "Also cancelled: mFRR energy, up (consume less), 18:15–18:30." in page
+
+
+def test_what_leaves_beside_an_action_is_told_and_saving_never_sends(site):
+    file, client = site.workspace.root / SETTINGS_FILE, site.logged_in("operator")
+    file.write_text(file.read_text().replace('"manual"', '"auto"'))
+    up, down = add_bids(site.workspace, [{}, DOWN])
+    site.set_clock(up.gate - MINUTE)
+    page = client.submit(f"/bids/{up.id}/edit", version=1, price="120", named="3.0 120.0 True").text
+    assert ("saving would send it" in page, sent_terms(site.workspace)) == (True, [])
+    page = client.submit("/decisions", decision="rejected", bid=f"{down.id}@1").text
+    assert "Also went to the outbox: mFRR energy, up (consume less), 18:00–18:15: 3 MW at 110.00" in page
+
+
+def test_a_refused_cancellation_is_told_and_new_terms_can_still_be_sent(site):
+    bid, client = add_bid(site.workspace), site.logged_in("operator")
+    for act in (send_now, withdraw):
+        act(site.workspace, bid.id, None, Act("test", site.console.now))
+    answer = f"bid_id,status\n{bid.id},cancellation refused\n"
+    client.submit("/uploads/results", files={"file": ("answer.csv", answer)})
+    assert "so it stands. vbflex cancels it again from 19 Jul 17:33" in client.get(f"/bids/{bid.id}").text
+    client.submit(f"/bids/{bid.id}/send", version=stored(site.workspace, bid).version, price="120")
+    assert sent_terms(site.workspace)[-1] == (3, 120)
+
+
+def test_a_direct_bid_can_lose_two_quarter_hours(site):
+    bid = add_bid(site.workspace, direct=True)
+    page = site.logged_in("operator").submit(f"/bids/{bid.id}/send", version=1, price="-105").text
+    assert "This can lose 300.00 €" in page  # 3 MW for half an hour, 200 €/MWh short
+
+
+def test_taking_back_the_backing_of_sold_capacity_is_warned_of_and_an_alert_that_grows_is_news_again(site):
+    workspace, client, file = site.workspace, site.logged_in("operator"), site.workspace.root / SETTINGS_FILE
+    file.write_text(
+        file.read_text().replace("[markets.afrr]", "[markets.afrr]\nup_eur_mwh = 150\ndown_eur_mwh = 9")
+    )
+    capacity = {"market": "afrr", "product": Product.CAPACITY}
+    for sold in add_bids(workspace, [capacity, capacity | {"start": START + PERIOD}]):
+        client.submit(f"/bids/{sold.id}/send", version=1)
+        client.submit(
+            "/uploads/results", files={"file": ("answer.csv", f"bid_id,status\n{sold.id},awarded\n")}
+        )
+    backing = [bid for bid in rows(workspace, Bid) if bid.product is Product.ENERGY]
+    for bid in backing:
+        client.submit(f"/bids/{bid.id}/send", version=1)
+    assert alert_kinds(workspace) == []
+    for bid in backing:
+        assert "It backs sold capacity" in client.get(f"/bids/{bid.id}").text
+        assert (
+            "<title>(1) "
+            in client.submit(f"/bids/{bid.id}/withdraw", version=stored(workspace, bid).version).text
+        )
+        assert (
+            "<title>Alerts" in client.submit("/alerts/acknowledge", alert=rows(workspace, Alert)[-1].id).text
+        )
+    assert "lacks 2 backing bids" in rows(workspace, Alert)[-1].message

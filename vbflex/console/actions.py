@@ -10,7 +10,7 @@ from fastapi import APIRouter, Depends, Form, Response
 from pydantic import Field
 
 from vbflex.console import words
-from vbflex.console.fate import fate, sending_time
+from vbflex.console.fate import fate, leaves_when_saved, sending_time
 from vbflex.console.guard import require_csrf_token
 from vbflex.console.language import _, ngettext
 from vbflex.console.rendering import go_to, own_page
@@ -22,7 +22,7 @@ from vbflex.pipeline.bidding.recheck import offer_again
 from vbflex.pipeline.book import review
 from vbflex.pipeline.book.export import OFFERED
 from vbflex.pipeline.book.margins import loses_money
-from vbflex.pipeline.book.position import entries_of
+from vbflex.pipeline.book.position import entries_of, entry_of
 from vbflex.pipeline.operations.heartbeat import service_state
 from vbflex.store.tables import Bid
 
@@ -45,7 +45,7 @@ def decide(
     back: Text = "/bids",
 ) -> Response:
     seen = {name: int(version) for name, version in (entry.split("@") for entry in bid)}
-    with refusals_told(visit):
+    with refusals_told(visit), _acting(visit, reason, *seen) as act:
         if not seen:
             raise InputError("No bid was selected. Tick the bids first.")
         terms = typed.read()
@@ -53,7 +53,7 @@ def decide(
             drafts = review.with_terms(visit.workspace, seen, terms, visit.now)
             if question := typed.question(visit, drafts, _("Approve"), own_page(back)):
                 return question
-        bids = review.decide(visit.workspace, seen, Status(decision), visit.act(reason), terms)
+        bids = review.decide(visit.workspace, seen, Status(decision), act, terms)
         if len(bids) > 1:
             _tell_of_many(visit, bids, approved=decision == "approved")
         else:
@@ -70,12 +70,15 @@ def decide(
 
 @router.post("/bids/{name}/edit")
 def edit(visit: Visiting, typed: Typed, name: str, version: Version, reason: Text = "") -> Response:
-    with refusals_told(visit):
+    with refusals_told(visit), _acting(visit, reason, name) as act:
         terms = typed.read()
         drafts = review.with_terms(visit.workspace, {name: version}, terms, visit.now)
+        with visit.workspace.database.reading() as session:
+            if typed.named and leaves_when_saved(visit, entry_of(session, drafts[0].key), drafts[0]):
+                raise InputError("It has become due, so saving would send it. To send it, use Send now.")
         if question := typed.question(visit, drafts, _("Save"), f"/bids/{name}"):
             return question
-        bid = review.edit(visit.workspace, name, version, visit.act(reason), **asdict(terms))
+        bid = review.edit(visit.workspace, name, version, act, **asdict(terms))
         if bid.id == name:
             visit.tell(Notice("warning", _("These are the bid's terms already, so nothing was changed.")))
         else:
@@ -90,12 +93,12 @@ def edit(visit: Visiting, typed: Typed, name: str, version: Version, reason: Tex
 
 @router.post("/bids/{name}/send")
 def send(visit: Visiting, typed: Typed, name: str, version: Version, reason: Text = "") -> Response:
-    with refusals_told(visit):
+    with refusals_told(visit), _acting(visit, reason, name) as act:
         terms = typed.read()
         drafts = review.with_terms(visit.workspace, {name: version}, terms, visit.now)
         if question := typed.question(visit, drafts, _("Send now"), f"/bids/{name}"):
             return question
-        bid = review.send_now(visit.workspace, name, version, visit.act(reason), terms)
+        bid = review.send_now(visit.workspace, name, version, act, terms)
         _tell(visit, _("Sent: {terms}.", terms=words.terms(bid)), bid)
         name = bid.id
     return go_to(f"/bids/{name}")
@@ -103,31 +106,35 @@ def send(visit: Visiting, typed: Typed, name: str, version: Version, reason: Tex
 
 @router.post("/bids/{name}/withdraw")
 def withdraw(visit: Visiting, typed: Typed, name: str, version: Version, reason: Text = "") -> Response:
-    with refusals_told(visit):
+    with refusals_told(visit), _acting(visit, reason, name) as act:
         [stands] = review.with_terms(visit.workspace, {name: version}, review.AS_IT_IS, visit.now)
         if typed.read().changes_to(stands):
             raise InputError(
                 "You typed new terms, which a withdrawal would drop. Send them, or undo them first."
             )
-        review.withdraw(visit.workspace, name, version, visit.act(reason))
+        review.withdraw(visit.workspace, name, version, act)
         visit.tell(Notice("done", _("Withdrawn: its cancellation is in the outbox.")))
     return go_to(f"/bids/{name}")
 
 
 @router.post("/bids/{name}/offer")
-async def offer(visit: Visiting, name: str, version: Version, reason: Text = "") -> Response:
-    def size() -> str:
-        with refusals_told(visit):
-            bid = offer_again(visit.workspace, name, version, visit.act(reason))
+async def offer(visit: Visiting, typed: Typed, name: str, version: Version, reason: Text = "") -> Response:
+    def size() -> Response:
+        with refusals_told(visit), _acting(visit, reason, name) as act:
+            terms = typed.read()
+            most = review.to_offer_again(visit.workspace, name, version, terms, visit.now)
+            if question := typed.question(visit, [most], _("Size and offer again"), f"/bids/{name}"):
+                return question
+            bid = offer_again(visit.workspace, name, version, act, terms)
             _tell(
                 visit,
                 _("Sized again, as revision {number}: {terms}.", number=bid.revision, terms=words.terms(bid)),
                 bid,
             )
-            return bid.id
-        return name
+            return go_to(f"/bids/{bid.id}")
+        return go_to(f"/bids/{name}")
 
-    return go_to(f"/bids/{await to_thread.run_sync(size, limiter=visit.console.sizing)}")
+    return await to_thread.run_sync(size, limiter=visit.console.sizing)
 
 
 @contextmanager
@@ -156,6 +163,22 @@ def cautions(visit: Visit, bids: Sequence[Bid], with_fate: bool = True) -> Itera
                 )
             if bid.status in OFFERED and loses_money(bid):
                 yield bid, loss_words(visit, bid)
+
+
+@contextmanager
+def _acting(visit: Visit, reason: str, *names: str) -> Iterator[review.Act]:
+    """Tells of the other bids that left meanwhile, being due or linked."""
+    yield (act := visit.act(reason))
+    others = [(sent, bid) for sent, bid in act.sent if not any(name.startswith(bid.key) for name in names)]
+    _warn(
+        visit,
+        [
+            _("Also cancelled: {bid}.", bid=words.title(bid))
+            if sent.cancels
+            else _("Also went to the outbox: {bid}: {terms}.", **_named(bid))
+            for sent, bid in others
+        ],
+    )
 
 
 def _named(bid: Bid) -> dict[str, str]:
@@ -190,7 +213,7 @@ def _tell_of_many(visit: Visit, bids: Sequence[Bid], approved: bool) -> None:
         said.append(
             _("Those that wait are sent when they are due.")
             if sends
-            else _("`vbflex serve` is not running, so those that wait will not be sent by themselves.")
+            else _("`vbflex serve` is not running, so those that wait may not be sent in time.")
         )
     visit.tell(Notice("done", " ".join(said)))
     _warn(visit, [f"{words.title(bid)}: {caution}" for bid, caution in cautions(visit, bids)])

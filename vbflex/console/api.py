@@ -191,11 +191,14 @@ def withdraw_bid(visit: Visiting, name: str, asked: schemas.Action | None = None
 
 
 @router.post("/bids/{name}/offer", response_model=schemas.ChangedBids)
-async def offer_bid_again(visit: Visiting, name: str, asked: schemas.Action | None = None) -> object:
-    """Size a withdrawn bid again, up to what it last offered. The answer holds the new revision."""
-    asked = asked or schemas.Action()
+async def offer_bid_again(visit: Visiting, name: str, asked: schemas.Edit | None = None) -> object:
+    """Size a withdrawn bid again, up to `volume_mw` or what it last offered. The answer holds the new revision."""
+    asked = asked or schemas.Edit()
+    terms = review.Terms(asked.price, asked.volume_mw, asked.divisible)
     return await to_thread.run_sync(
-        lambda: _changed(visit, [offer_again(visit.workspace, name, asked.version, visit.act(asked.reason))]),
+        lambda: _changed(
+            visit, [offer_again(visit.workspace, name, asked.version, visit.act(asked.reason), terms)]
+        ),
         limiter=visit.console.sizing,
     )
 

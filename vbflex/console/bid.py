@@ -7,20 +7,21 @@ from anyio import to_thread
 from fastapi import APIRouter, Query, Request, Response
 
 from vbflex.console.charts import supply_chart
-from vbflex.console.fate import fate, leaves_when_saved
+from vbflex.console.fate import cost_of_taking_back, fate, leaves_when_saved
 from vbflex.console.rendering import go_to, render
 from vbflex.console.state import Visit, Visiting
 from vbflex.console.typed_terms import TypedTerms, loss_words, signature
 from vbflex.errors import InputError
+from vbflex.markets.terms import Status
 from vbflex.pipeline.bidding.explanation import Explanation, PrunedError, explain_bid
 from vbflex.pipeline.book import review
-from vbflex.pipeline.book.commitments import last_offered
 from vbflex.pipeline.book.margins import expected_margins, loses_money
 from vbflex.pipeline.book.position import BookEntry, entry_of
 from vbflex.pipeline.book.records import bid_details
 from vbflex.pipeline.book.wanted import can_offer_again
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.bids import find_bid, latest_revision
+from vbflex.store.overview import CHANGEABLE
 from vbflex.store.tables import Bid, BiddingRun, Delivery, Snapshot
 
 router = APIRouter()
@@ -45,6 +46,8 @@ def bid_page(visit: Visiting, name: str) -> Response:
             "fate": fate(session, visit, entry, bid),
         }
     is_open, is_latest = entry.is_open(visit.now), entry.latest.id == bid.id
+    again = is_latest and can_offer_again(workspace, entry, visit.now)
+    shown = review.most_to_offer_again(entry, visit.now) if again else bid
     return render(
         visit,
         "bid.html",
@@ -55,12 +58,12 @@ def bid_page(visit: Visiting, name: str) -> Response:
         limiting=[other for other in limiting if other],
         run_url=workspace.flow_run_url(run.flow_run_id),
         is_open=is_open,
-        editable=is_open and is_latest and bid.status in review.EDITABLE and bid.market in workspace.rules,
-        offer_again=last_offered(entry)
-        if is_latest and can_offer_again(workspace, entry, visit.now)
-        else None,
+        editable=is_open
+        and is_latest
+        and (again or bid.status in review.EDITABLE)
+        and bid.market in workspace.rules,
         **facts,
-        **_buttons(visit, entry, bid, bid),
+        **_buttons(visit, entry, bid, shown, shown),
     )
 
 
@@ -78,24 +81,33 @@ def buttons_panel(
         bid = find_bid(session, name)
         entry = entry_of(session, bid.key)
     try:
-        [draft] = review.with_terms(
-            visit.workspace, {name: version}, TypedTerms(price, volume_mw, divisible).read(), visit.now
-        )
+        terms = TypedTerms(price, volume_mw, divisible).read()
+        if can_offer_again(visit.workspace, entry, visit.now):
+            draft = review.to_offer_again(visit.workspace, name, version, terms, visit.now)
+            shown = review.most_to_offer_again(entry, visit.now)
+        else:
+            shown, [draft] = bid, review.with_terms(visit.workspace, {name: version}, terms, visit.now)
     except InputError as error:
         return render(visit, "bid_buttons.html", problem=str(error))
-    return render(visit, "bid_buttons.html", **_buttons(visit, entry, bid, draft))
+    return render(visit, "bid_buttons.html", **_buttons(visit, entry, bid, shown, draft))
 
 
-def _buttons(visit: Visit, entry: BookEntry, bid: Bid, draft: Bid) -> dict[str, object]:
-    changed = signature(draft) != signature(bid)
+def _buttons(visit: Visit, entry: BookEntry, bid: Bid, shown: Bid, draft: Bid) -> dict[str, object]:
+    """`shown` has the terms that the form starts with."""
+    changed, costs = signature(draft) != signature(shown), []
+    if bid.status in CHANGEABLE and bid.status is not Status.REJECTED and entry.is_open(visit.now):
+        with visit.workspace.database.reading() as session:
+            costs = cost_of_taking_back(session, bid)
     return {
         "problem": None,
         "bid": bid,
         "draft": draft,
         "named": signature(draft),
         "changed": changed,
+        "again": shown is not bid,
         "may_save": changed and not leaves_when_saved(visit, entry, draft),
         "loss": loss_words(visit, draft) if loses_money(draft) else None,
+        "costs": costs,
     }
 
 

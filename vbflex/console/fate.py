@@ -7,14 +7,16 @@ from sqlmodel import Session
 from vbflex.console import words
 from vbflex.console.language import _
 from vbflex.console.state import Visit
-from vbflex.markets.terms import Status
+from vbflex.markets.terms import Product, Status, bid_key
 from vbflex.pipeline.book import wanted
+from vbflex.pipeline.book.backing import sold_mw
 from vbflex.pipeline.book.lifecycle import terms_of
 from vbflex.pipeline.book.position import BookEntry, entries_of
 from vbflex.pipeline.operations.heartbeat import service_state
 from vbflex.pipeline.workspace.folder import Workspace
+from vbflex.store.bids import bids_starting, revisions
 from vbflex.store.tables import Bid
-from vbflex.times import MINUTE
+from vbflex.times import MINUTE, PERIOD
 
 
 def sending_time(workspace: Workspace, bid: Bid) -> datetime:
@@ -42,14 +44,22 @@ def leaves_when_saved(visit: Visit, entry: BookEntry, draft: Bid) -> bool:
 
 def fate(session: Session, visit: Visit, entry: BookEntry, bid: Bid) -> str:
     """Empty where the status says it all."""
+    if bid.status is Status.SUBMITTED and bid.decision == Status.REJECTED and entry.is_open(visit.now):
+        again = words.moment(max(sending_time(visit.workspace, bid), visit.now))
+        return _(
+            "Its cancellation was refused, so it stands. vbflex cancels it again from {time}.", time=again
+        )
     if bid.status is Status.SUBMITTED and bid.submitted_at:
         return _("It went to the outbox at {time}.", time=words.moment(bid.submitted_at))
     if bid.status in (Status.PROPOSED, Status.APPROVED):
-        return (
-            _waiting(session, visit, entry, bid)
-            if entry.is_open(visit.now)
-            else _("It can no longer be sent.")
+        if not entry.is_open(visit.now):
+            return _("It can no longer be sent.")
+        stands = (
+            [_("Until it is sent, revision {number} stands.", number=held.revision)]
+            if (held := entry.held())
+            else []
         )
+        return " ".join([_waiting(session, visit, entry, bid), *stands])
     if not entry.is_open(visit.now) or bid.id != entry.latest.id:
         return ""
     return {
@@ -59,9 +69,33 @@ def fate(session: Session, visit: Visit, entry: BookEntry, bid: Bid) -> str:
     }.get(bid.status, "")
 
 
+def cost_of_taking_back(session: Session, bid: Bid) -> list[str]:
+    """What else follows from rejecting or withdrawing it."""
+    capacity = revisions(session, bid_key(bid.market, Product.CAPACITY, bid.start, bid.direction))
+    costs = [_("It backs sold capacity, and capacity without its backing is penalised.")] * (
+        bid.product is Product.ENERGY and any(map(sold_mw, capacity))
+    )
+    later = bids_starting(session, bid.start + PERIOD, bid.start + 3 * PERIOD, (Status.SUBMITTED,))
+    return costs + [
+        _(
+            "The bid of {period} is linked to it, and would be replaced or withdrawn too.",
+            period=words.period(other.start),
+        )
+        for other in later
+        if bid.key in other.links and bid.status is Status.SUBMITTED
+    ]
+
+
 def _waiting(session: Session, visit: Visit, entry: BookEntry, bid: Bid) -> str:
     workspace, due = visit.workspace, sending_time(visit.workspace, bid)
     times = {"time": words.moment(due), "gate": words.moment(bid.gate)}
+    if not all(parent.held() for parent in entries_of(session, bid.links).values()):
+        if is_automatic(workspace, bid):
+            return _("It waits until the bids that it is linked to have been sent, or have closed.")
+        return _(
+            "It is linked to a bid that has not been sent. Send that first: if it closes unsent, "
+            "this one needs approval again."
+        )
     if not wanted.is_cleared(workspace, entry):
         if bid.market not in workspace.markets:
             return _("Its market is disabled, so only Send now sends it.")
@@ -69,11 +103,10 @@ def _waiting(session: Session, visit: Visit, entry: BookEntry, bid: Bid) -> str:
             return _("It is due, so approving sends it at once. Otherwise it expires at {gate}.", **times)
     elif wanted.broken_rules(workspace, bid):
         return _("It breaks a rule of the market, so it will not be sent. Change its terms.")
-    elif not all(parent.held() for parent in entries_of(session, bid.links).values()):
-        return _("It waits until the bids that it is linked to have been sent, or have closed.")
     if not service_state(session, workspace).sends:
         return _(
-            "`vbflex serve` is not running, so it will not be sent by itself. Use Send now before {gate}.",
+            "`vbflex serve` is not running, so it may not be sent in time. "
+            "Use Send now before {gate}, or reject it.",
             **times,
         )
     if not wanted.is_cleared(workspace, entry):

@@ -19,7 +19,7 @@ from vbflex.fleet.kinds import KINDS, is_cooling_season
 from vbflex.fleet.lists import distinct_lists
 from vbflex.fleet.model_error import BLOCKS, ERROR_COLUMNS
 from vbflex.fleet.snapshot import Fleet
-from vbflex.pipeline.intake.fleet_change import are_alike, devices_before_change
+from vbflex.pipeline.intake.fleet_change import are_alike, usual_devices
 from vbflex.pipeline.operations.dispatching import dispatcher_status
 from vbflex.pipeline.operations.health import input_ages
 from vbflex.pipeline.workspace.folder import Workspace
@@ -126,12 +126,11 @@ def fleet_page(visit: Visiting) -> Response:
             fleet_sizes(session, snapshot.measured_at - _HISTORY, snapshot.measured_at) if snapshot else []
         )
         registered = _usable(workspace, registration.parameters_digest) if registration else None
-        before = devices_before_change(session)
+        usual = registered or (usual_devices(session, snapshots[1], visit.now) if snapshots[1:] else None)
         inputs, dispatcher = (
             input_ages(session, workspace, visit.now),
             dispatcher_status(session, workspace, visit.now),
         )
-    usual = registered or before or (snapshots[1].available_devices if snapshots[1:] else None)
     return render(
         visit,
         "fleet.html",

@@ -2,6 +2,7 @@
 
 import re
 from datetime import datetime
+from functools import lru_cache
 
 from markupsafe import Markup
 
@@ -22,13 +23,15 @@ _FOLDERS = re.compile(r"(?<![\w/:.°€])(?:/[^/,;|()]+)+/(?=[^\s/]+\.\w)")
 
 def phrase(message: str, **values: object) -> Markup:
     """`_` in a template. Backticks mark a command, and a value may be markup."""
-    return with_code(translation(message)).format(**values)
+    marked = with_code(translation(message))
+    return marked.format(**values) if values else marked
 
 
 def counted_phrase(singular: str, plural: str, count: int, **values: object) -> Markup:
     return with_code(translation(singular, plural, count)).format(count=whole_number(count), **values)
 
 
+@lru_cache(maxsize=2048)
 def with_code(message: str) -> Markup:
     parts = re.split(r"`([^`]+)`", message)
     return Markup().join(Markup("<code>%s</code>") % p if n % 2 else p for n, p in enumerate(parts))

@@ -63,7 +63,10 @@ def signature(bid: Bid) -> str:
 
 
 def loss_of(visit: Visit, bid: Bid) -> float:
-    return -margin_eur(visit.workspace.settings.costs, bid, bid.price, bid.volume_mw)
+    """At the most: a direct activation can run through two quarter-hours."""
+    return -margin_eur(
+        visit.workspace.settings.costs, bid, bid.price, bid.volume_mw * (2 if bid.direct else 1)
+    )
 
 
 def loss_words(visit: Visit, bid: Bid) -> str:

@@ -1,14 +1,14 @@
 """How pages write times, amounts and terms, in the language of the request. Templates have each as a filter."""
 
 import math
-from datetime import date, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 from functools import lru_cache
 
 from babel import Locale
 from babel.dates import format_date
 from babel.numbers import get_decimal_symbol, get_group_symbol
 
-from vbflex.console.language import _, current_locale, ngettext
+from vbflex.console.language import _, current_language, current_locale, ngettext
 from vbflex.markets.terms import Direction, Product, Status
 from vbflex.store.tables import Bid
 from vbflex.tables.numbers import beyond_doubt
@@ -17,15 +17,20 @@ from vbflex.times import MADRID, PERIOD
 _MARKETS = {"afrr": "aFRR", "mfrr": "mFRR", "rr": "RR"}
 
 
+@lru_cache(maxsize=4096)
+def _clock(instant: datetime) -> str:
+    local = instant.astimezone(MADRID)
+    repeated = local.replace(fold=1 - local.fold).utcoffset() != local.utcoffset()
+    return f"{local:%H:%M%z}"[: 8 if repeated else 5]
+
+
 def clock(instant: datetime) -> str:
     """The time in Madrid. The hour that comes twice in autumn also shows its offset.
 
     >>> clock(datetime.fromisoformat("2026-10-25T01:15Z")), clock(datetime.fromisoformat("2026-10-25T02:15Z"))
     ('02:15+01', '03:15')
     """
-    local = instant.astimezone(MADRID)
-    repeated = local.replace(fold=1 - local.fold).utcoffset() != local.utcoffset()
-    return f"{local:%H:%M%z}"[: 8 if repeated else 5]
+    return _clock(instant.astimezone(UTC))
 
 
 def period(start: datetime) -> str:
@@ -130,7 +135,7 @@ def cash_kind(name: str) -> str:
 
 
 def status(value: Status) -> str:
-    return _statuses(current_locale())[value]
+    return _statuses(current_language())[value]
 
 
 def price_unit(bid: Bid) -> str:
@@ -158,11 +163,12 @@ def input_name(name: str) -> str:
 
 
 def _marked(text: str) -> str:
-    return text.translate(_marks(current_locale()))
+    return text.translate(_marks(current_language()))
 
 
 @lru_cache
-def _marks(locale: Locale) -> dict[int, str]:
+def _marks(_language: str) -> dict[int, str]:
+    locale = current_locale()
     return str.maketrans({",": get_group_symbol(locale), ".": get_decimal_symbol(locale), "-": "−"})
 
 
@@ -172,7 +178,7 @@ def _date(day: date, pattern: str, locale: Locale) -> str:
 
 
 @lru_cache
-def _statuses(_locale: Locale) -> dict[Status, str]:
+def _statuses(_language: str) -> dict[Status, str]:
     return {
         Status.BELOW_MINIMUM: _("Below minimum"),
         Status.PROPOSED: _("Proposed"),

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
+from functools import lru_cache
 from typing import Any
 
 import sqlalchemy as sa
@@ -184,7 +185,14 @@ def consumption_kw(session: Session, first: datetime, end: datetime) -> tuple[di
 
 def _by_day(dates: Sequence[date], table: type[Delivery] | type[LedgerEntry], *figures: Any) -> Any:
     """The figures of each local day, after its place in `dates`."""
-    spans = sa.union_all(
+    spans = _spans(tuple(dates))
+    within = sa.and_(col(table.start) >= spans.c.opens, col(table.start) < spans.c.closes)
+    return sa.select(spans.c.number, *figures).outerjoin_from(spans, table, within).group_by(spans.c.number)
+
+
+@lru_cache(maxsize=16)
+def _spans(dates: tuple[date, ...]) -> sa.Subquery:
+    return sa.union_all(
         *(
             sa.select(
                 sa.literal_column(str(number)).label("number"),
@@ -194,5 +202,3 @@ def _by_day(dates: Sequence[date], table: type[Delivery] | type[LedgerEntry], *f
             for number, day in enumerate(dates)
         )
     ).subquery()
-    within = sa.and_(col(table.start) >= spans.c.opens, col(table.start) < spans.c.closes)
-    return sa.select(spans.c.number, *figures).outerjoin_from(spans, table, within).group_by(spans.c.number)

@@ -29,7 +29,12 @@ def test_the_alert_lasts_until_the_fleet_is_back_and_growth_is_alerted_too(tmp_p
 def test_an_acknowledged_change_is_the_new_fleet_and_a_late_snapshot_is_no_change(tmp_path, cli):
     workspace = small_workspace(tmp_path)
     assert alerted_after(workspace, [50]) == [True]
-    assert "has ended" in cli("alerts", "acknowledge", "1", "--workspace", tmp_path).stdout
+    assert (
+        "has ended"
+        in cli(
+            "alerts", "acknowledge", "1", "--now", (RUN_AT + MINUTE).isoformat(), "--workspace", tmp_path
+        ).stdout
+    )
     assert alerted_after(workspace, [50], 2) + alerted_after(workspace, [5], -5) == [False, False]
     [alert] = json.loads(cli("alerts", "list", "--all", "--json", "--workspace", tmp_path).stdout)
     assert "has 50 available devices, and the fleet had 100" in alert["message"]
@@ -39,5 +44,12 @@ def test_a_registered_fleet_is_the_measure_from_the_first_snapshot_and_through_a
     workspace = small_workspace(tmp_path, measured_at=None)
     register_fleet(workspace, Upload("fleet.csv", snapshot_csv()), RUN_AT)
     assert alerted_after(workspace, [5, 100, 90, 82, 75]) == [True, False, False, False, True]
-    acknowledge(workspace, [2], "test", RUN_AT)
+    acknowledge(workspace, [2], "test", RUN_AT + 5 * MINUTE)
     assert alerted_after(workspace, [74, 100], 6) == [False, False]
+
+
+def test_a_decline_in_steps_is_alerted_and_acknowledging_one_step_does_not_accept_the_next(tmp_path):
+    workspace = small_workspace(tmp_path)
+    assert alerted_after(workspace, [85, 72, 5]) == [False, True, True]
+    acknowledge(workspace, [1], "test", RUN_AT + 3 * MINUTE)
+    assert alerted_after(workspace, [5, 100, 200, 100, 100], 4) == [True, False, True, False, False]

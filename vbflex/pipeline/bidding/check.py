@@ -12,7 +12,6 @@ from vbflex.fleet.kinds import is_cooling_season
 from vbflex.flexibility.obligations import Obligation
 from vbflex.flexibility.outlook import Outlook
 from vbflex.flexibility.revising import Promise, Revision
-from vbflex.markets.terms import Status
 from vbflex.pipeline.bidding.drafts import draft, store_run
 from vbflex.pipeline.bidding.run_inputs import gather_inputs
 from vbflex.pipeline.bidding.stored_inputs import RunInputs
@@ -26,7 +25,7 @@ from vbflex.pipeline.intake.sites import WorkspaceWeather
 from vbflex.pipeline.workspace.clock import Clock
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.arrays import load_fleet
-from vbflex.store.tables import BiddingRun, Outcome, Snapshot
+from vbflex.store.tables import Bid, BiddingRun, Outcome, Snapshot
 from vbflex.times import local_text
 
 
@@ -73,7 +72,7 @@ class Check(ABC):
         self._inputs: tuple[RunInputs, Outlook] | None = None
         self.undeliverable: list[Obligation] = []
         self.revised = False
-        self._asked_by: Act | None = None
+        self._asked: tuple[Bid, Act] | None = None
 
     @abstractmethod
     def lower(self) -> list[str]:
@@ -82,19 +81,15 @@ class Check(ABC):
     @abstractmethod
     def raise_again(self) -> None: ...
 
-    def offer_again(self, key: str, act: Act) -> None:
-        """Size one withdrawn bid on top of all the others, up to what it last offered."""
-        self._asked_by, self._promises = (
-            act,
-            [
-                replace(
-                    p,
-                    highest_kw=round(1000 * last_offered(self.entries[key]).volume_mw, 3)
-                    * (p.obligation.key == key),
-                )
-                for p in self._promises
-            ],
-        )
+    def offer_again(self, most: Bid, act: Act) -> None:
+        """Size one withdrawn bid on top of all the others, which stay as they are."""
+        self._asked = most, act
+        self._closed = [o for o in self._standing if o.key != most.key]
+        self._promises = [
+            replace(promise, highest_kw=round(1000 * most.volume_mw, 3))
+            for promise in self._promises
+            if promise.obligation.key == most.key
+        ]
         self.raise_again()
 
     def _has_bids(self) -> bool:
@@ -102,7 +97,7 @@ class Check(ABC):
 
     def short(self) -> list[Obligation]:
         """The bids that could rise. Once for each snapshot, since enough attempts would pass any volume."""
-        tried = not self._asked_by and any(
+        tried = not self._asked and any(
             e.latest.run_id.startswith(self._run_name("raise")) for e in self.entries.values()
         )
         return [p.obligation for p in self._promises if p.highest_kw > p.obligation.volume_kw and not tried]
@@ -165,6 +160,8 @@ class Check(ABC):
                 for entry, revision in group:
                     self._revise(book, entry, revision, outlook, run)
         self.revised = True
+        if self._asked:
+            self._asked[1].sent.extend(book.sent)
 
     def _revise(
         self, book: Book, entry: BookEntry, revision: Revision, outlook: Outlook, run: BiddingRun
@@ -176,7 +173,7 @@ class Check(ABC):
             revision.obligation.volume_kw / 1000,
         )
         bid = revised(
-            last_offered(entry),
+            self._asked[0] if self._asked else last_offered(entry),
             book.now,
             guaranteed_kw=found.guaranteed_kw,
             volume_mw=round(min(volume_mw, latest.operator_terms.get("volume_mw", volume_mw)), 6),
@@ -189,7 +186,8 @@ class Check(ABC):
             first_due=book.now if entry.messages else latest.first_due,
         )
         reason = f"{found.guaranteed_kw:,.0f} kW guaranteed on the snapshot of {local_text(self._snapshot.measured_at)}"
-        if (act := self._asked_by) and latest.status in (Status.WITHDRAWN, Status.BELOW_MINIMUM):
+        if self._asked:
+            act = self._asked[1]
             add_revision(
                 book.session, bid, act.actor, f"{reason}: {act.reason}" if act.reason else reason, afresh=True
             )

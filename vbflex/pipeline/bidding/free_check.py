@@ -41,7 +41,9 @@ class FreeCheck(Check):
     def raise_again(self) -> None:
         if not (short := self.short()):
             return
-        rebased = self._movable(short)
+        # A new baseline would revise the period's other bids, which an operator did not ask for.
+        taken = {o.start for o in self._closed if o.volume_kw} if self._asked else set()
+        rebased = self._movable(short) - taken
         outlook = self._rebased(rebased)
         with self._backend(outlook.experiment(PLAYS)) as trials:
             revisions = list(raised(Sizer(outlook, trials), self._closed, self._promises, rebased))

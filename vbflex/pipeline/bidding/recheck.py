@@ -14,10 +14,8 @@ from vbflex.pipeline.bidding.held_check import HeldCheck, is_checked_fleet, note
 from vbflex.pipeline.bidding.programme import revise_programme
 from vbflex.pipeline.bidding.run_inputs import fresh_snapshot
 from vbflex.pipeline.book.lifecycle import RefusedChangeError
-from vbflex.pipeline.book.position import entry_of
-from vbflex.pipeline.book.review import Act, changeable
+from vbflex.pipeline.book.review import AS_IT_IS, Act, Terms, changeable, to_offer_again
 from vbflex.pipeline.book.sending import submit
-from vbflex.pipeline.book.wanted import can_offer_again
 from vbflex.pipeline.intake.sites import gather_weather
 from vbflex.pipeline.workspace.alerts import report_all
 from vbflex.pipeline.workspace.clock import Clock
@@ -68,25 +66,26 @@ def recheck_standing(workspace: Workspace, clock: Clock, backend: Backend = on_t
     return troubled
 
 
-def offer_again(workspace: Workspace, name: str, version: int | None, act: Act) -> Bid:
+def offer_again(
+    workspace: Workspace, name: str, version: int | None, act: Act, terms: Terms = AS_IT_IS
+) -> Bid:
     """Size a withdrawn bid anew, since its power may have gone to others. Returns the new revision."""
     with workspace.exclusive("bidding", wait_s=_OPERATOR_WAITS_S):
+        most = to_offer_again(workspace, name, version, terms, act.clock())
         with workspace.database.reading() as session:
-            bid = changeable(session, name, version, act.clock())
-            if not can_offer_again(workspace, entry_of(session, bid.key), act.clock()):
-                raise RefusedChangeError(f"Bid {bid.id} is not a withdrawn bid that can be offered again.")
             if isinstance(snapshot := fresh_snapshot(session, workspace, act.clock()), str):
                 raise RefusedChangeError(snapshot)
-            before = find_bid(session, bid.key)
+            before = find_bid(session, most.key)
         kind: type[Check] = HeldCheck if workspace.settings.programme.enabled else FreeCheck
-        cooling = is_cooling_season(bid.start, workspace.settings.fleet.cooling_months)
+        cooling = is_cooling_season(most.start, workspace.settings.fleet.cooling_months)
         weather = partial(gather_weather, workspace, act.clock())
-        kind(workspace, snapshot, cooling, act.clock, on_this_machine, weather).offer_again(bid.key, act)
+        kind(workspace, snapshot, cooling, act.clock, on_this_machine, weather).offer_again(most, act)
         with workspace.database.reading() as session:
-            if (after := find_bid(session, bid.key)).id == before.id:
+            if (after := find_bid(session, most.key)).id == before.id:
                 changeable(session, name, version, act.clock())
                 raise RefusedChangeError(
-                    "Beside the other bids, the fleet cannot guarantee the market's minimum for this period now."
+                    "In these trials, even the market's minimum would put this bid or another at too much risk. "
+                    "Try again after the next snapshot."
                 )
     return after
 

@@ -78,6 +78,8 @@ def _why_unbacked(workspace: Workspace, sold: Bid, backing: BookEntry | None) ->
     bid = backing.latest
     return {
         Status.PROPOSED: f"waits for approval, and is due at {local_text(bid.first_due or bid.gate)}",
+        Status.WITHDRAWN: "was withdrawn by an operator",
+        Status.REJECTED: "was rejected by an operator",
         Status.REFUSED: f"was refused. Edit {bid.id} to send it again",
     }.get(bid.status)
 

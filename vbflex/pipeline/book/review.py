@@ -1,8 +1,9 @@
 """What an operator can do to a bid. The command line, the API and the console all come through here."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
 from datetime import datetime
 from typing import Any
 
@@ -10,6 +11,7 @@ from sqlmodel import Session
 
 from vbflex.markets.rules import MarketRules
 from vbflex.markets.terms import Product, Status
+from vbflex.pipeline.book.commitments import last_offered
 from vbflex.pipeline.book.lifecycle import (
     ConflictError,
     RefusedChangeError,
@@ -18,12 +20,13 @@ from vbflex.pipeline.book.lifecycle import (
     set_status,
 )
 from vbflex.pipeline.book.margins import loses_money
-from vbflex.pipeline.book.position import entry_of
+from vbflex.pipeline.book.position import BookEntry, entry_of
 from vbflex.pipeline.book.sending import Book, open_book
+from vbflex.pipeline.book.wanted import can_offer_again
 from vbflex.pipeline.workspace.clock import Clock
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.bids import UNSENT, audit_trail, find_bid, revisions
-from vbflex.store.tables import Bid
+from vbflex.store.tables import Bid, Message
 from vbflex.times import local_text
 
 MAX_REASON_LENGTH = 500
@@ -37,6 +40,8 @@ class Act:
     actor: str
     clock: Clock
     reason: str = ""
+    # Filled as it acts. The book sends all that is due, so this may hold other bids too.
+    sent: list[tuple[Message, Bid]] = field(default_factory=list, compare=False)
 
     def __post_init__(self) -> None:
         if len(self.reason) > MAX_REASON_LENGTH or "\0" in self.reason:
@@ -63,7 +68,7 @@ def decide(
     workspace: Workspace, seen: Mapping[str, int | None], decision: Status, act: Act, terms: Terms = AS_IT_IS
 ) -> list[Bid]:
     """Approve or reject bids: all of them, or none. `seen` gives the version that the operator saw of each."""
-    with open_book(workspace, act.clock) as book:
+    with _acting(workspace, act) as book:
         bids = [changeable(book.session, name, version, book.now) for name, version in seen.items()]
         bids = [_edited(book, bid, terms, act) for bid in bids]
         for bid in bids:
@@ -77,7 +82,7 @@ def decide(
 
 def edit(workspace: Workspace, name: str, version: int | None, act: Act, **terms: Any) -> Bid:
     """Change a bid's `Terms`, as a new revision. Later revisions keep the change, a volume as their upper limit."""
-    with open_book(workspace, act.clock) as book:
+    with _acting(workspace, act) as book:
         bid = changeable(book.session, name, version, book.now)
         _require_editable(book.session, bid)
         bid = _edited(book, bid, Terms(**terms), act)
@@ -86,9 +91,12 @@ def edit(workspace: Workspace, name: str, version: int | None, act: Act, **terms
 
 def send_now(workspace: Workspace, name: str, version: int | None, act: Act, terms: Terms = AS_IT_IS) -> Bid:
     """Approve a bid and put it in the outbox, without waiting for the submit step. One that stands is left so."""
-    with open_book(workspace, act.clock) as book:
-        bid = _edited(book, changeable(book.session, name, version, book.now), terms, act)
-        if bid.status in (Status.PROPOSED, Status.APPROVED):
+    with _acting(workspace, act) as book:
+        seen = changeable(book.session, name, version, book.now)
+        if (bid := _edited(book, seen, terms, act)) is not seen or bid.status in (
+            Status.PROPOSED,
+            Status.APPROVED,
+        ):
             _record_decision(book, bid, Status.APPROVED, act.actor, act.reason)
             book.offer(entry_of(book.session, bid.key), act.actor, act.reason or "sent at once")
         elif bid.status is not Status.SUBMITTED:
@@ -105,9 +113,29 @@ def with_terms(
         return [_draft(session, workspace, bid, terms, now) or bid for bid in bids]
 
 
+def most_to_offer_again(entry: BookEntry, now: datetime) -> Bid:
+    last = last_offered(entry)
+    return revised(last, now, volume_mw=min(last.volume_mw, entry.latest.planned_mw))
+
+
+def to_offer_again(workspace: Workspace, name: str, version: int | None, terms: Terms, now: datetime) -> Bid:
+    """The most that a withdrawn bid would offer on these terms, or the refusal that they would meet."""
+    with workspace.database.reading() as session:
+        bid = changeable(session, name, version, now)
+        entry = entry_of(session, bid.key)
+    if not can_offer_again(workspace, entry, now):
+        raise RefusedChangeError(f"Bid {bid.id} is not a withdrawn bid that can be offered again.")
+    most = most_to_offer_again(entry, now)
+    changes = terms.changes_to(most)
+    draft = revised(most, now, **changes)
+    draft.operator_terms = entry.latest.operator_terms | changes | {"volume_mw": draft.volume_mw}
+    _check_terms(draft, most, workspace.rules[bid.market])
+    return draft
+
+
 def withdraw(workspace: Workspace, name: str, version: int | None, act: Act) -> Bid:
     """Cancel a submitted bid. It counts as a rejection, so no later revision is sent unasked."""
-    with open_book(workspace, act.clock) as book:
+    with _acting(workspace, act) as book:
         bid = changeable(book.session, name, version, book.now)
         if bid.status is not Status.SUBMITTED:
             raise RefusedChangeError(f"Bid {bid.id} is {bid.status}, so it cannot become withdrawn.")
@@ -130,6 +158,13 @@ def price_warning(bid: Bid) -> str | None:
         f"At {bid.price:.2f} {unit} this bid is expected to lose money; "
         f"it breaks even at {bid.break_even_price:.2f}."
     )
+
+
+@contextmanager
+def _acting(workspace: Workspace, act: Act) -> Iterator[Book]:
+    with open_book(workspace, act.clock) as book:
+        yield book
+    act.sent.extend(book.sent)
 
 
 def _draft(session: Session, workspace: Workspace, bid: Bid, terms: Terms, now: datetime) -> Bid | None:

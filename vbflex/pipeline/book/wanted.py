@@ -69,7 +69,7 @@ def may_cancel_again(entry: BookEntry, now: datetime) -> bool:
 def can_offer_again(workspace: Workspace, entry: BookEntry, now: datetime) -> bool:
     """Whether it was withdrawn, and has no later revision that an operator could simply approve."""
     taken_back = any(bid.status is Status.WITHDRAWN for bid in entry.revisions) and entry.held() is None
-    idle = entry.latest.status in (Status.WITHDRAWN, Status.BELOW_MINIMUM)
+    idle = entry.latest.status in (Status.WITHDRAWN, Status.BELOW_MINIMUM) and entry.latest.planned_mw > 0
     return taken_back and idle and entry.is_open(now) and entry.latest.market in workspace.markets
 
 

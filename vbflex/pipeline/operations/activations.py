@@ -10,10 +10,9 @@ import numpy as np
 from sqlmodel import Session
 
 from vbflex.errors import VbflexError
-from vbflex.flexibility.obligations import called_kw
 from vbflex.markets.terms import Direction
-from vbflex.pipeline.book.commitments import call_of
 from vbflex.pipeline.book.response import MeteredMinute, metered_minutes
+from vbflex.pipeline.delivery.summary import Share
 from vbflex.pipeline.simulation.world import running_period
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.arrays import latest_snapshot
@@ -94,9 +93,8 @@ def _so_far(
     for call in own:  # a signal may come a minute at a time
         end = call.end if call.volume_mw and call.start <= end < call.end else end
     count = minutes_between(first, now) + 1
-    own_kw = np.abs(called_kw([(bid.direction, call_of(call)) for call in own], first, count))
-    alike = [(other.direction, call_of(call)) for call, other in every if other.direction is bid.direction]
-    together_kw = np.abs(called_kw(alike, first, count))
+    share = Share.of(bid, own, every, first, count)
+    own_kw = share.own_kw
     known = [k for k in range(count) if own_kw[k] > 0 and first + k * MINUTE in errors_kw]
     asked = (
         bid.id,
@@ -110,7 +108,7 @@ def _so_far(
     if not known:
         return LiveActivation(*asked)
     error_kw = np.array([errors_kw[first + k * MINUTE] for k in known])
-    response_kw = own_kw[known] * (1 - bid.direction.sign * error_kw / together_kw[known])
+    response_kw = own_kw[known] - share.take(known).missing_kw(error_kw)
     return LiveActivation(
         *asked,
         basis="metered" if metered else "simulated",

@@ -19,6 +19,7 @@ EVENTS = (
     *("missed_gate", "bad_file", "fleet_change"),
 )
 
+_NAMING_BIDS = ("unbacked_capacity", "undeliverable", "invalid_bid")  # so other words are news
 _WEBHOOK_TIMEOUT_S = 5
 _ECHO = timedelta(minutes=20)  # a fault that returns with every quarter-hour's run is still one fault
 _FORGOTTEN = timedelta(hours=26)  # a cause that lasts is seen again by then, even by a daily run
@@ -26,8 +27,17 @@ _FORGOTTEN = timedelta(hours=26)  # a cause that lasts is seen again by then, ev
 
 def raise_alert(session: Session, kind: str, message: str, now: datetime, subject: str = "") -> None:
     if alert := _open_alert(session, kind, subject):
+        if kind in _NAMING_BIDS and message != alert.message:
+            alert.acknowledged_at = alert.acknowledged_by = None
         alert.last_seen_at, alert.message = max(now, alert.last_seen_at), message
         return
+    seen = (
+        Alert.cause == f"{kind}:{subject}",
+        Alert.message == message,
+        col(Alert.acknowledged_at).is_not(None),
+    )
+    if kind == "failed_delivery" and session.exec(select(Alert.id).where(*seen)).first():
+        return  # its period was only settled again
     session.add(Alert(cause=f"{kind}:{subject}", kind=kind, message=message, raised_at=now, last_seen_at=now))
     session.flush()
 
