@@ -1,10 +1,17 @@
+from tests.builders import add_bid
 from tests.console.site import serving
 from tests.dispatch.rigs import live_workspace
 from tests.pipeline.delivery.test_delivery import activated
 from tests.pipeline.delivery.test_meters import readings
 from tests.pipeline.worlds import START
+from vbflex.pipeline.book.results import import_results
+from vbflex.pipeline.book.review import Act, send_now
+from vbflex.pipeline.operations.activations import live_activations
+from vbflex.pipeline.operations.dispatching import DispatcherStatus, save_status
 from vbflex.pipeline.operations.timetable import deliver
-from vbflex.times import PERIOD
+from vbflex.pipeline.workspace.clock import stopped_at
+from vbflex.tables import Upload
+from vbflex.times import MINUTE, PERIOD
 
 
 def test_an_operator_stops_the_fleet_on_its_page_and_a_program_sees_that_and_resumes_it(tmp_path):
@@ -40,3 +47,20 @@ def test_a_gap_is_shown_as_one_in_the_api_and_on_the_pages_with_the_simulation_b
         assert "Gap in the readings" in operator.get(f"/bids/{simulated.bid_id}").text
         filled = {"file": ("meters.csv", readings([270] * 15).content)}
         assert ">Delivered</span>" in operator.submit("/uploads/meters", files=filled).text
+
+
+def test_a_live_response_is_the_dispatchers_estimate_until_its_minutes_are_metered(tmp_path):
+    workspace = live_workspace(tmp_path, "mqtt://127.0.0.1:1")
+    bid, now = add_bid(workspace), START + 2 * MINUTE
+    send_now(workspace, bid.id, None, Act("test", stopped_at(START - 4 * PERIOD)))
+    import_results(
+        workspace, Upload("a.csv", f"bid_id,status\n{bid.id},activated\n".encode()), stopped_at(START), "test"
+    )
+    with workspace.database.writing() as session:  # 3,000 kW up from 9,000, of which 900 are not heard
+        save_status(
+            session,
+            DispatcherStatus(mode="commanding", called=True, devices=100, heard=90, consumption_kw=5200),
+            now,
+        )
+        [live], [silent] = (live_activations(session, workspace, at) for at in (now, now + 2 * MINUTE))
+    assert (live.basis, live.response_kw, live.energy_kwh, silent.basis) == ("estimated", 2900, None, None)

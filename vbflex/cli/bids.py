@@ -118,11 +118,10 @@ def _live_words(live: dict[str, Any]) -> str:
     )
     if live["basis"] is None:
         return f"{asked} Its response is not known yet."
-    return (
-        f"{asked} Response, {live['basis']}: "
-        f"{live['response_kw']:,.0f} of {live['requested_then_kw']:,.0f} kW in its last "
-        f"minute, and {live['energy_kwh']:,.1f} of {live['requested_kwh']:,.1f} kWh so far."
-    )
+    said = f"{asked} Response, {live['basis']}: {live['response_kw']:,.0f} of {live['requested_then_kw']:,.0f} kW."
+    if live["energy_kwh"] is None:
+        return said
+    return f"{said} So far {live['energy_kwh']:,.1f} of {live['requested_kwh']:,.1f} kWh."
 
 
 def _plain(value: object) -> str:

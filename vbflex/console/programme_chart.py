@@ -76,7 +76,7 @@ def programme_chart(
         "height": 520 if upper and lower else 340,
         "barmode": "overlay",
         "hovermode": "x",
-        "yaxis": axis(domain=[floor, _TOP], tickformat=",", visible=upper),
+        "yaxis": axis(domain=[floor, _TOP], tickformat=",", rangemode="tozero", visible=upper),
         "yaxis2": axis(domain=[0, ceiling], **power_ticks(reach_mw)),
         "annotations": captions + [caption(_("Bids, and the response, MW"), ceiling)] * lower,
         "shapes": shapes,

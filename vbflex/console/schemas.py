@@ -104,11 +104,13 @@ class LiveActivation(BaseModel):
     end: Instant
     seconds_left: int
     requested_kw: float = Field(description="In this minute.")
-    basis: Literal["metered", "simulated"] | None
+    basis: Literal["estimated", "metered", "simulated"] | None = Field(
+        description="Estimated is by the dispatcher."
+    )
     response_at: Instant | None = Field(description="The last minute that is known.")
     requested_then_kw: float | None
     response_kw: float | None
-    requested_kwh: float | None = Field(description="In the minutes that are known.")
+    requested_kwh: float | None = Field(description="In the minutes that are metered or simulated.")
     energy_kwh: float | None
 
 

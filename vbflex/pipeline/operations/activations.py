@@ -1,7 +1,7 @@
 """The activations that are running now, and how the fleet has answered them so far."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from datetime import datetime
 from functools import lru_cache
 from typing import Any, Literal
@@ -10,9 +10,12 @@ import numpy as np
 from sqlmodel import Session
 
 from vbflex.errors import VbflexError
+from vbflex.flexibility.obligations import called_kw
 from vbflex.markets.terms import Direction
+from vbflex.pipeline.book.commitments import call_of, period_baseline_kw
 from vbflex.pipeline.book.response import MeteredMinute, metered_minutes
 from vbflex.pipeline.delivery.summary import Share
+from vbflex.pipeline.operations.dispatching import dispatcher_status
 from vbflex.pipeline.simulation.world import running_period
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.arrays import latest_snapshot
@@ -29,7 +32,8 @@ Calls = Sequence[tuple[Activation, Bid]]
 class LiveActivation:
     """These field names are public. Powers and energies are positive in the bid's direction.
 
-    The response is that of the last minute that is known. Both energies are of the minutes that are known.
+    The response is that of the last minute that is known. Both energies are of the minutes that are metered or
+    simulated.
     """
 
     bid_id: str
@@ -39,7 +43,7 @@ class LiveActivation:
     end: datetime
     seconds_left: int
     requested_kw: float
-    basis: Literal["metered", "simulated"] | None = None
+    basis: Literal["estimated", "metered", "simulated"] | None = None
     response_at: datetime | None = None
     requested_then_kw: float | None = None
     response_kw: float | None = None
@@ -61,6 +65,7 @@ def live_activations(session: Session, workspace: Workspace, now: datetime) -> l
         else [*stored_minutes(session, first, minute), *foreseen[1]]
     )
     errors_kw = {row.time: row.error_kw for row in rows if row.time < minute and row.error_kw is not None}
+    latest_kw = _error_now_kw(session, workspace, recent, now)
     stored = activations_of(session, running.values())
     return [
         _so_far(
@@ -68,6 +73,7 @@ def live_activations(session: Session, workspace: Workspace, now: datetime) -> l
             stored[bid.id] + [c for c, b in foreseen[0] if b.id == bid.id],
             recent,
             errors_kw,
+            latest_kw,
             metered,
             now,
         )
@@ -85,6 +91,7 @@ def _so_far(
     own: Sequence[Activation],
     every: Calls,
     errors_kw: Mapping[datetime, float],
+    latest_kw: float | None,
     metered: bool,
     now: datetime,
 ) -> LiveActivation:
@@ -95,8 +102,7 @@ def _so_far(
     count = minutes_between(first, now) + 1
     share = Share.of(bid, own, every, first, count)
     own_kw = share.own_kw
-    known = [k for k in range(count) if own_kw[k] > 0 and first + k * MINUTE in errors_kw]
-    asked = (
+    live = LiveActivation(
         bid.id,
         bid.market,
         bid.direction,
@@ -105,19 +111,44 @@ def _so_far(
         int((end - now).total_seconds()),
         round(float(own_kw[-1]), 3),
     )
-    if not known:
-        return LiveActivation(*asked)
-    error_kw = np.array([errors_kw[first + k * MINUTE] for k in known])
-    response_kw = own_kw[known] - share.take(known).missing_kw(error_kw)
-    return LiveActivation(
-        *asked,
-        basis="metered" if metered else "simulated",
-        response_at=first + known[-1] * MINUTE,
-        requested_then_kw=round(float(own_kw[known[-1]]), 3),
-        response_kw=round(float(response_kw[-1]), 3),
-        requested_kwh=round(float(own_kw[known].sum() / 60), 3),
-        energy_kwh=round(float(response_kw.sum() / 60), 3),
+    known = [k for k in range(count) if own_kw[k] > 0 and first + k * MINUTE in errors_kw]
+    if known:
+        error_kw = np.array([errors_kw[first + k * MINUTE] for k in known])
+        response_kw = own_kw[known] - share.take(known).missing_kw(error_kw)
+        live = replace(
+            live,
+            basis="metered" if metered else "simulated",
+            response_at=first + known[-1] * MINUTE,
+            requested_then_kw=round(float(own_kw[known[-1]]), 3),
+            response_kw=round(float(response_kw[-1]), 3),
+            requested_kwh=round(float(own_kw[known].sum() / 60), 3),
+            energy_kwh=round(float(response_kw.sum() / 60), 3),
+        )
+    if latest_kw is None:
+        return live
+    missing_kw = float(share.take([count - 1]).missing_kw(np.array([latest_kw]))[0])
+    return replace(
+        live,
+        basis="estimated",
+        response_at=floor_time(now),
+        requested_then_kw=live.requested_kw,
+        response_kw=round(live.requested_kw - missing_kw, 3),
     )
+
+
+def _error_now_kw(session: Session, workspace: Workspace, calls: Calls, now: datetime) -> float | None:
+    """By the dispatcher's last report. Its metered minutes come too late to act on."""
+    if not workspace.settings.dispatch.broker:
+        return None
+    status, baseline_kw = (
+        dispatcher_status(session, workspace, now),
+        period_baseline_kw(session, floor_time(now, PERIOD)),
+    )
+    if not status.called or status.consumption_kw is None or baseline_kw is None:
+        return None
+    [request_kw] = called_kw([(bid.direction, call_of(call)) for call, bid in calls], floor_time(now), 1)
+    # As in the metering, a silent device counts as consuming its share of the baseline.
+    return float(baseline_kw * status.heard / status.devices + request_kw - status.consumption_kw)
 
 
 def _foreseen(session: Session, workspace: Workspace, start: datetime) -> tuple[Calls, Sequence[Minute]]:
