@@ -60,7 +60,12 @@ def plans(workspace: Workspace) -> list[Plan]:
         ),
         Plan("submit", "submit", tuple(submit)),
         Plan("delivery", "delivery", (_quarter_hourly(0),)),
-        Plan("housekeeping", "housekeeping", (_daily(time(4, 12), 0),)),
+        # With ESIOS it runs every hour, to ask for the prices that are late.
+        Plan(
+            "housekeeping",
+            "housekeeping",
+            (Cron(f"12 {'4-23' if workspace.secrets.esios_token else 4} * * *", MADRID.key),),
+        ),
         Plan("catch-up", "catch-up", ()),
     ]
 

@@ -1,6 +1,6 @@
 """A workspace's Prefect server, and the environment that points flows at it.
 
-Prefect reads its settings when it is imported, so nothing here imports it.
+Prefect reads its settings when it is imported, so nothing here imports it before they are final.
 """
 
 import os
@@ -114,16 +114,11 @@ def use_server(workspace: Workspace, url: str) -> None:
 
 
 def answers(api_url: str) -> bool:
-    """Whether a server is there and takes our credentials."""
-    headers = {}
-    if password := os.environ.get("PREFECT_API_AUTH_STRING"):
-        headers["Authorization"] = f"Basic {b64encode(password.encode()).decode()}"
-    elif key := os.environ.get("PREFECT_API_KEY"):
-        headers["Authorization"] = f"Bearer {key}"
+    """Whether a server of our own is there and takes our password. A GET needs no CSRF token."""
+    password = b64encode(os.environ.get("PREFECT_API_AUTH_STRING", "").encode()).decode()
+    headers = {"Authorization": f"Basic {password}"}
     try:
-        return bool(
-            requests.post(f"{api_url.rstrip('/')}/flows/count", json={}, headers=headers, timeout=5).ok
-        )
+        return requests.get(f"{api_url}/admin/version", headers=headers, timeout=5).ok
     except requests.RequestException:
         return False
 
@@ -140,14 +135,30 @@ def current_pages(ui_url: str) -> str:
 
 
 def given_server() -> str | None:
-    """The server that `PREFECT_API_URL` names, once it is seen to answer."""
+    """The server that `PREFECT_API_URL` names, once it is seen to answer.
+
+    It is asked as the flows will ask it, so Prefect's settings for CSRF, certificates and headers all count.
+    """
     url = os.environ.get("PREFECT_API_URL")
-    if url and not answers(url):
+    if not url:
+        return None
+    from prefect.client.orchestration import get_client
+    from prefect.settings import PREFECT_API_URL, PREFECT_CLIENT_MAX_RETRIES, temporary_settings
+
+    try:
+        with (
+            temporary_settings({PREFECT_API_URL: url, PREFECT_CLIENT_MAX_RETRIES: 1}),
+            get_client({"timeout": 10}, sync_client=True) as client,
+        ):
+            client.read_flows(limit=1)
+    except Exception as error:  # of httpx, of Prefect, or of parsing what another kind of server said
+        status = getattr(getattr(error, "response", None), "status_code", None)
+        cause = f"status {status}" if status else str(error).partition("\n")[0] or type(error).__name__
         raise VbflexError(
-            f"PREFECT_API_URL names {url}, which does not answer or wants other credentials. "
+            f"PREFECT_API_URL names {url}, which does not answer or wants other credentials ({cause}). "
             "Start that server or set PREFECT_API_AUTH_STRING, or unset the variable to use vbflex's own."
-        )
-    return url or None
+        ) from None
+    return url
 
 
 @contextmanager

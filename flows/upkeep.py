@@ -31,7 +31,7 @@ def catch_up(folder: str, now: datetime | None = None) -> None:
 
 @flow(name="housekeeping", flow_run_name=run_name("housekeeping"), timeout_seconds=3600)
 def keep_house(folder: str, now: datetime | None = None) -> None:
-    """Prune old snapshots, and fetch the prices that settle yesterday."""
+    """Prune old snapshots, and fetch the prices that past days still lack."""
     workspace = Workspace(folder)
     prune_snapshots(workspace, current_time(now))
     fetch_prices(workspace, current_time(now), settling=True)

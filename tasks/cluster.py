@@ -1,7 +1,6 @@
 """Connects to the configured Dask cluster through prefect-dask, or falls back to this machine."""
 
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from datetime import datetime
 from typing import Any, TypeVar
@@ -10,29 +9,53 @@ from vbflex.engine.cluster import ClusterTrials, Copies
 from vbflex.engine.simulator import Backend, Experiment, Simulator, Trials, on_this_machine
 from vbflex.pipeline.workspace.alerts import report
 from vbflex.pipeline.workspace.folder import Workspace
+from vbflex.release import release
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _CONNECT_S = 10
+_CHECK_S = 20
 
 
 @contextmanager
 def cluster_client(address: str, on_failure: Callable[[str], None]) -> Iterator[Any]:
-    """A client of a cluster that has workers. If there is none, `on_failure` is told why and this yields None."""
+    """A client of a cluster whose workers all run this code. Or else `on_failure` is told why, and this is None."""
+    client = None
     with ExitStack() as stack:
         try:
             from prefect_dask.task_runners import DaskTaskRunner
 
             options = {"timeout": _CONNECT_S, "set_as_default": False}
             client = stack.enter_context(DaskTaskRunner(address=address, client_kwargs=options)).client
-            if not client.nthreads():
-                raise ConnectionError("it has no workers")
-        except (ImportError, OSError, ValueError) as error:
-            on_failure("the `dask` extra is not installed" if isinstance(error, ImportError) else str(error))
+            _check_workers(client)
+        except Exception as error:  # Dask passes on whatever a scheduler or a worker raised
+            on_failure(
+                "the `dask` extra is not installed"
+                if client is None and isinstance(error, ImportError)
+                else _cause(error)
+            )
             client = None
         yield client
+
+
+def _check_workers(client: Any) -> None:
+    """Other code could give other bids, and raise no error."""
+    releases = client.run(release, on_error="return", callback_timeout=_CHECK_S)
+    if not releases:
+        raise ConnectionError("it has no workers")
+    for worker, found in sorted(releases.items()):
+        if "ModuleNotFoundError" in repr(found):  # Dask wraps it in a plain Exception
+            raise ConnectionError(f"its worker {worker} lacks vbflex {release()}")
+        if isinstance(found, BaseException):
+            raise ConnectionError(_cause(found))
+        if found != release():
+            raise ConnectionError(f"its worker {worker} has vbflex {found}, not {release()}")
+
+
+def _cause(error: BaseException) -> str:
+    return str(error) or type(error).__name__
 
 
 def trial_backend(workspace: Workspace, now: datetime) -> Backend:
@@ -48,8 +71,8 @@ def trial_backend(workspace: Workspace, now: datetime) -> Backend:
                 trials: Trials = (
                     ClusterTrials(client, experiment, causes.append) if client else Simulator(experiment)
                 )
-            except (OSError, ValueError) as error:
-                causes.append(str(error))
+            except Exception as error:  # whatever the cluster did, the gate still has to be met
+                causes.append(_cause(error))
                 trials = Simulator(experiment)
             yield trials
         problem = (
@@ -79,6 +102,6 @@ def map_on_cluster(
                 ):
                     yield result
                     done += 1
-        except (OSError, CancelledError) as error:
-            on_failure(str(error))
+        except Exception as error:  # a fault of the work itself is raised again below
+            on_failure(_cause(error))
     yield from (work(shared, item) for item in items[done:])

@@ -5,7 +5,7 @@ from datetime import datetime
 from prefect import get_run_logger, task
 from prefect.cache_policies import NO_CACHE
 
-from vbflex.pipeline.intake import imports, sites
+from vbflex.pipeline.intake import imports, market_prices, sites
 from vbflex.pipeline.intake.inbox import take_in
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.tables.problems import counted
@@ -32,7 +32,7 @@ def fetch_snapshot(workspace: Workspace, now: datetime | None) -> None:
 
 @task(name="fetch prices", cache_policy=NO_CACHE)
 def fetch_prices(workspace: Workspace, now: datetime, settling: bool = False) -> None:
-    imports.fetch_market_prices(workspace, now, settling)
+    market_prices.fetch_market_prices(workspace, now, settling)
 
 
 @task(name="gather weather", **RETRIED)

@@ -87,7 +87,8 @@ def prefect_server():
     url, log = os.environ["PREFECT_API_URL"], Path(os.environ["PREFECT_HOME"]) / "server.log"
     port = url.removesuffix("/api").rpartition(":")[2]
     options = ["--host", LOOPBACK, "--port", port, "--no-ui"]
-    server = Child("Prefect server", ["prefect", "server", "start", *options], dict(os.environ), log)
+    environment = os.environ | {"PREFECT_SERVER_CSRF_PROTECTION_ENABLED": "true"}  # as a shared one may have
+    server = Child("Prefect server", ["prefect", "server", "start", *options], environment, log)
     server.start()
     try:
         give_up = time.monotonic() + _SERVER_START_S
@@ -102,7 +103,10 @@ def prefect_server():
 
 @pytest.fixture
 def postgres_url():
-    """The URL of a new, empty database on the server that VBFLEX_TEST_POSTGRES_URL names."""
+    """The URL of a new, empty database on the server that VBFLEX_TEST_POSTGRES_URL names.
+
+    Its default isolation is not PostgreSQL's usual one, on which vbflex must not rely.
+    """
     from sqlalchemy import NullPool, create_engine, make_url
 
     if not os.environ.get("VBFLEX_TEST_POSTGRES_URL"):
@@ -113,6 +117,9 @@ def postgres_url():
     )
     with engine.connect() as connection:
         connection.exec_driver_sql(f"CREATE DATABASE {name}")
+        connection.exec_driver_sql(
+            f"ALTER DATABASE {name} SET default_transaction_isolation = 'repeatable read'"
+        )
         yield server.set(database=name).render_as_string(hide_password=False)
         connection.exec_driver_sql(f"DROP DATABASE {name} WITH (FORCE)")
 

@@ -4,17 +4,21 @@ import json
 import re
 import time
 from collections.abc import Mapping, Sequence
+from datetime import datetime
+from pathlib import Path
 from typing import TYPE_CHECKING
 from urllib.parse import quote_plus, urljoin, urlsplit
 
 from vbflex.errors import InputError, ServiceError
+from vbflex.pauses import Pause, asked_wait_s
+from vbflex.times import local_text
 
 if TYPE_CHECKING:
     import requests
 
 _BUSY = (408, 425, 429)
-_MAX_WAIT_S = 30.0
 _MAX_REDIRECTS = 5
+_MESSAGE_FIELDS = ("message", "reason", "detail", "error")
 _WEB_PAGE = re.compile(rb"(\xef\xbb\xbf)?\s*<(!doctype|html|head|body)", re.IGNORECASE)
 
 
@@ -45,36 +49,54 @@ def get(
     backoff_s: float = 1.0,
     secrets: Sequence[str] = (),
     max_bytes: int = 100_000_000,
+    cache_dir: Path | None = None,
 ) -> bytes:
     """The body of a successful reply.
 
     Time-outs, broken connections, 429, 5xx, and an empty body or a web page in place of data are tried
-    again, after `backoff_s` and then twice as long each time, or as long as `Retry-After` asks.
+    again, after `backoff_s` and then twice as long each time, or as long as `Retry-After` asks. A service
+    that asks for more than is left of `timeout_s` is not waited for, since a gate may be near.
 
     Args:
         service: how messages name the other side. They show its host, but never the rest of the URL.
-        timeout_s: for each wait, and for the body as a whole, so that a trickle cannot hold up a bid.
+        timeout_s: for a reply to begin, for its body as a whole, and for all that `Retry-After` asks.
         secrets: blanked in whatever the service says back.
+        cache_dir: where a `Retry-After` that was not waited for is kept, so that later calls obey it too.
 
     Raises:
         RefusedError: on any other 4xx, with the service's own message.
-        ServiceError: when the attempts are used up.
+        ServiceError: when the attempts are used up, or the service has asked for a pause.
     """
-    where = f"{service} ({_host(url, service)})"
-    cause = ""
-    for attempt in range(1, max(attempts, 1) + 1):
+    from urllib3.exceptions import MaxRetryError
+    from urllib3.util import Retry
+
+    where, pause = f"{service} ({_host(url, service)})", Pause(cache_dir, url)
+    if kept := pause.read():
+        raise _paused(where, *kept)
+    # It is not mounted in requests, where it would never see a bad body, and would log the URL with its key.
+    retry = Retry(total=max(attempts, 1) - 1, backoff_factor=backoff_s)
+    patience_s = timeout_s
+    while True:
         try:
-            status, body = _attempt(url, where, params, headers, timeout_s, max_bytes)
+            return _attempt(url, where, params, headers, timeout_s, max_bytes, secrets)
         except _PassingError as error:
-            cause = str(error)
-            if attempt < attempts:
-                time.sleep(min(max(backoff_s * 2 ** (attempt - 1), error.wait_s), _MAX_WAIT_S))
-            continue
-        if status == 200:
-            return body
-        raise RefusedError(f"{where} refused the request with status {status}{_said(body, secrets)}.", status)
+            cause, wait_s = str(error), error.wait_s
+        patience_s -= wait_s
+        if patience_s < 0:
+            break
+        try:
+            retry = retry.increment()
+        except MaxRetryError:
+            break
+        time.sleep(max(wait_s, backoff_s, retry.get_backoff_time()))
+    if wait_s:
+        raise _paused(where, pause.begin(wait_s, cause), cause)
     tries = f" in {attempts} attempts" if attempts > 1 else ""
     raise ServiceError(f"{where} gave no usable answer{tries}: {cause}.")
+
+
+def _paused(where: str, until: datetime, cause: str) -> ServiceError:
+    return ServiceError(f"{where} asked not to be called before {local_text(until)}: {cause}.")
 
 
 def _host(url: str, service: str) -> str:
@@ -94,7 +116,8 @@ def _attempt(
     headers: Mapping[str, str] | None,
     timeout_s: float,
     max_bytes: int,
-) -> tuple[int, bytes]:
+    secrets: Sequence[str],
+) -> bytes:
     # The errors of these libraries quote the URL and the headers, so none is passed on or chained.
     import requests
     import urllib3
@@ -106,7 +129,7 @@ def _attempt(
                 url, params, headers=headers, timeout=timeout_s, stream=True, allow_redirects=False
             ) as reply:
                 if not reply.is_redirect:
-                    return _judge(reply, _body(reply, where, deadline, max_bytes))
+                    return _judge(reply, _body(reply, where, deadline, max_bytes), where, secrets)
                 target = urljoin(url, reply.headers["location"])
             if urlsplit(target)[:2] != urlsplit(url)[:2]:
                 headers = None  # they may hold a key, which is for the first host alone
@@ -137,25 +160,33 @@ def _body(reply: "requests.Response", where: str, deadline: float, max_bytes: in
     return bytes(body)
 
 
-def _judge(reply: "requests.Response", body: bytes) -> tuple[int, bytes]:
+def _judge(reply: "requests.Response", body: bytes, where: str, secrets: Sequence[str]) -> bytes:
     status = reply.status_code
-    if status in _BUSY or status >= 500:
-        asked = reply.headers.get("retry-after", "")
-        raise _PassingError(f"status {status}", float(asked) if asked.isdecimal() else 0.0)
-    if status == 200 and (not body or body.isspace()):
+    if status != 200:
+        said = _said(reply, body, secrets)
+        if status in _BUSY or status >= 500:
+            raise _PassingError(
+                f"status {status}: {said}" if said else f"status {status}", asked_wait_s(reply.headers)
+            )
+        if said:
+            raise RefusedError(f"{where} refused the request with status {status}: {said}.", status)
+        raise RefusedError(f"{where} refused the request with status {status}.", status)
+    if not body or body.isspace():
         raise _PassingError("the reply was empty")
-    if status == 200 and _WEB_PAGE.match(body):
+    if _WEB_PAGE.match(body):
         raise _PassingError("it sent a web page in place of data")
-    return status, body
+    return body
 
 
-def _said(body: bytes, secrets: Sequence[str]) -> str:
-    """The message in a JSON error reply, ready to follow a sentence."""
+def _said(reply: "requests.Response", body: bytes, secrets: Sequence[str]) -> str:
+    """The message of an error reply in JSON or plain text."""
     try:
-        reply = json.loads(body)
-        said = next(reply[key] for key in ("message", "reason", "detail") if isinstance(reply.get(key), str))
+        fields = json.loads(body)
+        said: str = next(fields[key] for key in _MESSAGE_FIELDS if isinstance(fields.get(key), str))
     except (ValueError, AttributeError, StopIteration, RecursionError):
-        return ""
+        if not reply.headers.get("content-type", "").startswith("text/plain"):
+            return ""
+        said = body.decode(errors="replace")
     for secret in filter(None, secrets):
         said = said.replace(secret, "***").replace(quote_plus(secret), "***")
-    return ": " + "".join(filter(str.isprintable, said[:300])).rstrip(".")
+    return "".join(filter(str.isprintable, " ".join(said[:300].split()))).rstrip(".")

@@ -3,6 +3,7 @@ import importlib
 import json
 import pkgutil
 import re
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -139,7 +140,7 @@ def test_imports_run_down_the_layers_and_only_the_top_ones_import_prefect():
         "markets",
         "fleet weather",
         "engine tables",
-        "errors files times waiting web",
+        "errors files pauses release times waiting web",
     ]
     depth = {name: number for number, names in enumerate(layers) for name in names.split()}
     room = r"vbflex\.(pipeline\.\w+|\w+)"
@@ -150,3 +151,9 @@ def test_imports_run_down_the_layers_and_only_the_top_ones_import_prefect():
         assert layer in ("flows", "tasks", "deployments") or not re.search(
             r"^\s*(from|import) prefect", source, re.MULTILINE
         ), name
+
+
+def test_the_version_is_that_of_the_package_with_a_digest_of_its_code(cli):
+    done = cli("--version")
+    assert done.returncode == 0
+    assert re.fullmatch(rf"vbflex {re.escape(version('vbflex'))}\+[0-9a-f]{{8}}\n", done.stdout)

@@ -74,7 +74,6 @@ _UNSEEN = {
         "this interval is also on {} {}, with different values.",
         "{} (weather data by Open-Meteo.com, CC BY 4.0)",
         *("Bid {} was refused: {}.", "The cancellation of bid {} was refused: {}."),
-        *("{} refused the request with status {}.", "{} refused the request with status {}: {}."),
         *("{} (from {}) is {}: {}.", "{} (from {}): {}.", "{} is {}: it should be a number."),
         *("price {} to {}", "price {} to {}, {}", "price {} to {}: {}"),
         *("volume_mw {} to {}", "volume_mw {} to {}, {}", "volume_mw {} to {}: {}"),
@@ -117,7 +116,6 @@ _HALVES = {
     *("(from {})", ", in place of: {}", "The cancellation of bid", "Value error,", "{} {} to {}"),
     *(
         "{} {} was refused: {}.",
-        "{} refused the request with status {}{}.",
         "{}{} is {}: it should be a number.",
     ),
 }

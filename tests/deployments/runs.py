@@ -2,14 +2,13 @@
 
 import time
 
-import requests
+from prefect.client.base import PrefectHttpxSyncClient
 
 
 def find(api_url, what, auth=None, **body):
     """`what` is "flow_runs", "task_runs", "artifacts" or "deployments"."""
-    reply = requests.post(f"{api_url}/{what}/filter", json=body, auth=auth, timeout=30)
-    reply.raise_for_status()
-    return reply.json()
+    with PrefectHttpxSyncClient(base_url=api_url, auth=auth, timeout=30, enable_csrf_support=True) as client:
+        return client.post(f"/{what}/filter", json=body).json()
 
 
 def of_run(api_url, what, run_id, auth=None):

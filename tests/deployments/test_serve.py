@@ -15,8 +15,11 @@ import requests
 
 from tests.browser import launched, watched_page
 from tests.deployments.runs import eventually, find, of_run
+from tests.loopback import Reply, serve
 from tests.pipeline.workspaces import drop, rows, small_workspace, snapshot_csv
 from vbflex.deployments.processes import claim_port
+from vbflex.deployments.server import given_server
+from vbflex.errors import VbflexError
 from vbflex.pipeline.operations.heartbeat import service_state
 from vbflex.store.tables import Bid, BiddingRun
 from vbflex.times import MINUTE, floor_time
@@ -192,11 +195,13 @@ def test_serve_uses_a_given_server_and_leaves_nothing_behind_even_when_killed(tm
     with serving(workspace, os.environ) as (process, log):
         assert prefect_server.removesuffix("/api") in log.read_text()
         assert child_named(process, "prefect") is None
+        assert "CSRF" in requests.post(f"{prefect_server}/flows/count", timeout=30).text
         run_id = eventually(lambda: rows(workspace, BiddingRun))[0].flow_run_id
         assert of_run(prefect_server, "flow_runs", run_id) != []
         assert (
             workspace.flow_run_url(run_id) == f"{prefect_server.removesuffix('/api')}/runs/flow-run/{run_id}"
         )
+        assert [line for line in log.read_text().splitlines() if not LOG_LINE.fullmatch(line)] == []
         family = process.children(recursive=True)
         process.send_signal(signal.SIGKILL)
         process.wait()
@@ -227,3 +232,13 @@ def test_a_given_server_that_does_not_answer_is_named(tmp_path, cli, monkeypatch
     monkeypatch.setenv("PREFECT_API_URL", url := f"http://127.0.0.1:{claim_port('127.0.0.1', 0)}/api")
     done = cli("run", "submit", "--workspace", small_workspace(tmp_path).root)
     assert (done.returncode, f"PREFECT_API_URL names {url}" in done.stderr) == (1, True)
+
+
+@pytest.mark.parametrize(
+    ("reply", "cause"),
+    [(Reply(status=401), "status 401"), (Reply(b"<html>Log in</html>"), "Expecting value")],
+)
+def test_a_given_server_that_refuses_is_named_with_the_cause(monkeypatch, reply, cause):
+    with serve(reply) as server, pytest.raises(VbflexError, match=cause):
+        monkeypatch.setenv("PREFECT_API_URL", f"{server.url}/api")
+        given_server()

@@ -1,18 +1,26 @@
 """A real Dask scheduler with two worker processes, on loopback."""
 
+import shutil
 import socket
+import subprocess
+import sys
+from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 
 import psutil
 import pytest
 from distributed import Client, LocalCluster
 
+import vbflex
+from tests.deployments.runs import eventually
 from tests.pipeline.worlds import NOW, add_fleet, gate, rows, small_world
 from tests.studies.test_backtest import START as BACKTEST_START
 from tests.studies.test_backtest import small_backtest
 from vbflex.pipeline.bidding.runs import open_run, size_bids
 from vbflex.pipeline.intake.sites import gather_weather
 from vbflex.pipeline.workspace.clock import stopped_at
+from vbflex.release import release
 from vbflex.store.tables import Alert
 from vbflex.studies.backtest.days import Backtest
 from vbflex.tasks import cluster as connection
@@ -87,6 +95,75 @@ def test_a_backtest_spreads_its_days_and_gives_the_same_results(cluster):
         map_on_cluster(cluster.scheduler.address, Backtest.replay, test, days, failures.append)
     ) == list(map(test.replay, days))
     assert failures == []
+
+
+WITHOUT_VBFLEX = """
+import sys
+sys.modules["vbflex"] = None
+from distributed.cli.dask_worker import main
+main()
+"""
+
+
+@contextmanager
+def worker_without_vbflex(cluster, folder):
+    options = ["--name=bare", "--host=127.0.0.1", "--nthreads=1", "--no-nanny", "--no-dashboard"]
+    options += ["--dashboard-address=127.0.0.1:0"]
+    cluster.wait_for_workers(2, timeout=60)
+    command = [sys.executable, "-c", WITHOUT_VBFLEX, cluster.scheduler.address, *options]
+    with subprocess.Popen(command, cwd=folder) as worker:
+        try:
+            cluster.wait_for_workers(3, timeout=120)
+            yield
+        finally:
+            worker.kill()
+    eventually(lambda: len(cluster.nthreads()) == 2)
+
+
+def test_a_worker_without_vbflex_means_this_machine_and_an_alert(cluster, on_one_machine, tmp_path):
+    address, failures = cluster.scheduler.address, []
+    with worker_without_vbflex(cluster, tmp_path):
+        drafts, [alert] = sizes(tmp_path / "workspace", address)
+        assert list(map_on_cluster(address, pow, 2, [3, 4], failures.append)) == [8, 16]
+    assert drafts == on_one_machine
+    assert "lacks vbflex" in alert and "trials run on this machine" in alert
+    assert ["lacks vbflex" in cause for cause in failures] == [True]
+
+
+def test_a_worker_with_other_code_is_not_used_though_its_version_number_is_the_same(
+    cluster, on_one_machine, tmp_path
+):
+    def install(package):
+        from vbflex import release
+
+        release._PACKAGE = package
+        release.release.cache_clear()
+
+    ours, odd = Path(vbflex.__file__).parent, sorted(cluster.nthreads())[:1]
+    theirs = shutil.copytree(
+        ours, tmp_path / "vbflex", ignore=shutil.ignore_patterns("__pycache__", "static")
+    )
+    assert cluster.run(install, theirs, workers=odd) and cluster.run(release, workers=odd) == {
+        odd[0]: release()
+    }
+    with (theirs / "engine/noise.py").open("a") as file:
+        file.write("SEED = 1\n")
+    cluster.run(install, theirs, workers=odd)
+    try:
+        drafts, [alert] = sizes(tmp_path / "workspace", cluster.scheduler.address)
+    finally:
+        cluster.run(install, ours, workers=odd)
+    assert drafts == on_one_machine
+    assert f"its worker {odd[0]} has vbflex " in alert and f"not {release()}" in alert
+
+
+def test_work_that_fails_only_on_the_cluster_is_done_here(cluster):
+    def only_here(pid, item):
+        return {pid: item}[psutil.Process().pid]
+
+    failures = []
+    done = map_on_cluster(cluster.scheduler.address, only_here, psutil.Process().pid, [3, 4], failures.append)
+    assert (list(done), len(failures)) == ([3, 4], 1)
 
 
 def test_killing_a_worker_in_mid_run_changes_nothing(cluster, on_one_machine, tmp_path):

@@ -1,6 +1,8 @@
 import gzip
 import json
 import traceback
+from datetime import UTC, datetime, timedelta
+from email.utils import format_datetime
 
 import pytest
 
@@ -9,6 +11,8 @@ from tests.weather import years
 from tests.weather.test_reading import at
 from vbflex import web
 from vbflex.errors import InputError, ServiceError
+from vbflex.pauses import Pause
+from vbflex.times import MADRID
 from vbflex.weather.open_meteo import OPEN_METEO_URL, customer_url, fetch_forecast
 from vbflex.weather.pvgis import fetch_typical_year
 
@@ -142,13 +146,47 @@ def test_the_key_is_sent_but_shows_in_no_error(reply, error):
     assert key not in "".join(traceback.format_exception(caught.value))
 
 
-def test_waits_double_and_follow_retry_after_up_to_a_limit(monkeypatch):
-    waits = []
-    monkeypatch.setattr(web.time, "sleep", waits.append)
-    asks = [Reply(status=429, headers={"Retry-After": seconds}) for seconds in (9, 86_400)]
-    with serve(Reply(status=500), Reply(status=500), *asks, Reply(b"data")) as server:
-        assert web.get(server.url, service="it", attempts=5, backoff_s=1) == b"data"
-    assert waits == [1, 2, 9, 30]
+@pytest.fixture
+def waits(monkeypatch):
+    monkeypatch.setattr(web.time, "sleep", (waits := []).append)
+    return waits
+
+
+def busy(retry_after, body=b""):
+    return Reply(body, 429, {"Retry-After": retry_after, "Content-Type": "text/plain"})
+
+
+def test_waits_double_and_follow_retry_after_in_full(waits):
+    with serve(Reply(status=500), Reply(status=500), busy("soon"), busy(45), Reply(b"data")) as server:
+        assert web.get(server.url, service="it", attempts=5, backoff_s=1, timeout_s=60) == b"data"
+    assert waits == [1, 2, 4, 45]
+
+
+def test_the_waits_that_are_asked_for_never_add_up_to_more_than_the_time_out(waits):
+    with serve(busy(20)) as server, pytest.raises(ServiceError, match="asked not to be called before"):
+        web.get(server.url, service="it", attempts=5, timeout_s=30)
+    assert (waits, len(server.requests)) == ([20], 2)
+
+
+def test_a_long_retry_after_is_obeyed_by_later_calls_until_it_ends(tmp_path, waits):
+    until = datetime.now(UTC).replace(minute=30) + timedelta(hours=9)
+    said = f"before {until.astimezone(MADRID):%Y-%m-%d %H}:.*: status 429: Slow down, [*]+\\.$"
+    with serve(busy(format_datetime(until, usegmt=True), b"Slow down,\ns3cret.\n"), Reply(b"data")) as server:
+        for path in ("/a", "/b"):
+            with pytest.raises(ServiceError, match=said):
+                web.get(server.url + path, service="it", cache_dir=tmp_path, secrets=["s3cret"])
+        assert (waits, len(server.requests)) == ([], 1)
+        Pause(tmp_path, server.url).begin(0, "")
+        assert web.get(server.url, service="it", cache_dir=tmp_path) == b"data"
+
+
+def test_the_reason_of_a_429_is_told():
+    reply = Reply(b'{"error": true, "reason": "Daily API request limit exceeded."}', 429)
+    with (
+        serve(reply) as server,
+        pytest.raises(ServiceError, match=r"429: Daily API request limit exceeded\.$"),
+    ):
+        forecast(server)
 
 
 def test_a_redirect_is_followed_but_headers_stay_with_the_first_host():

@@ -8,6 +8,7 @@ import gc
 import io
 import os
 import sys
+from typing import Annotated
 
 import typer
 
@@ -80,6 +81,23 @@ app.add_typer(deliveries.app, name="deliveries")
 app.add_typer(meters, name="meters")
 app.add_typer(dispatch.app, name="dispatch")
 app.add_typer(users.app, name="users")
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from vbflex.release import release
+
+        print(f"vbflex {release()}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

@@ -55,7 +55,9 @@ class Database:
                 if self.file:
                     connection.exec_driver_sql("BEGIN IMMEDIATE" if write else "BEGIN")
                 elif write:
+                    # At any stricter level, the view would be fixed before the lock is had.
                     connection.exec_driver_sql(
+                        "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; "
                         f"SET LOCAL lock_timeout = '{_WAIT_S}s'; SELECT pg_advisory_xact_lock({_WRITER_LOCK})"
                     )
                 else:

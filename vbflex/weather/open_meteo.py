@@ -1,6 +1,7 @@
 """Forecasts from Open-Meteo. Its free API is for non-commercial use; a business needs a key."""
 
 from dataclasses import replace
+from pathlib import Path
 from urllib.parse import urlsplit
 
 from vbflex import web
@@ -22,6 +23,7 @@ def fetch_forecast(
     timeout_s: float = 10,
     attempts: int = 2,
     backoff_s: float = 1.0,
+    cache_dir: Path | None = None,
 ) -> DatedSeries:
     """Hourly temperature and irradiance of the past two days, today and the next two, in UTC days.
 
@@ -47,6 +49,7 @@ def fetch_forecast(
             timeout_s=timeout_s,
             attempts=attempts,
             backoff_s=backoff_s,
+            cache_dir=cache_dir,
             secrets=[api_key or ""],
         )
         forecast = read_weather(Upload("its reply", content))

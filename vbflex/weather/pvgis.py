@@ -48,6 +48,7 @@ def fetch_typical_year(
             timeout_s=timeout_s,
             attempts=attempts,
             backoff_s=backoff_s,
+            cache_dir=cache_dir,
         )
         year = _parse(Upload("its reply", content), source)
     except web.RefusedError as error:

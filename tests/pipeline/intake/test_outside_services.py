@@ -1,4 +1,4 @@
-"""The snapshot URL, the weather services and ESIOS, as a workspace uses them."""
+"""The snapshot URL, the weather services and the webhook, as a workspace uses them."""
 
 import json
 import time
@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 from tests.loopback import Reply, serve
-from tests.markets.prices.test_reading import reply
 from tests.pipeline.workspaces import (
     RUN_AT,
     SITE,
@@ -21,10 +20,11 @@ from tests.pipeline.workspaces import (
 )
 from tests.weather import years
 from vbflex.errors import ServiceError
-from vbflex.pipeline.intake.imports import fetch_market_prices, fetch_snapshot
+from vbflex.pipeline.intake.imports import fetch_snapshot
 from vbflex.pipeline.intake.sites import gather_weather
+from vbflex.pipeline.workspace.alerts import notify
 from vbflex.pipeline.workspace.clock import stopped_at
-from vbflex.store.tables import Alert, Bid, Price, Snapshot
+from vbflex.store.tables import Alert, Bid, Snapshot
 
 HOUR = timedelta(hours=1)
 HOURS = [f"{RUN_AT + k * HOUR:%Y-%m-%dT%H}:00" for k in range(-48, 72)]
@@ -100,21 +100,26 @@ def test_no_other_weather_stands_in_for_a_year_that_was_never_fetched(tmp_path):
     assert rows(workspace, Bid) == []
 
 
-def test_esios_is_asked_only_with_a_token_and_its_outage_is_an_alert(tmp_path, monkeypatch):
-    def day(request):
-        return Reply(reply(600, range(24), request.query["end_date"][:10]))
+def test_a_service_that_asks_for_a_long_wait_is_left_alone_and_costs_no_gate(tmp_path):
+    with serve(
+        Reply(b'{"error": true, "reason": "Hourly limit exceeded"}', 429, {"Retry-After": 3600})
+    ) as server:
+        workspace = with_forecast(tmp_path, server)
+        run, later = bid_at(workspace, RUN_AT), gather_weather(workspace, RUN_AT)
+    assert (run.outcome, len(server.requests), later.notes[0]) == ("done", 1, run.notes[0])
+    assert "status 429: Hourly limit exceeded" in run.notes[0]
 
-    with serve(DOWN) as server:
-        settings = {"services.esios_url": f'"{server.url}"'}
-        fetch_market_prices(small_workspace(tmp_path, settings), RUN_AT, settling=False)
-        assert server.requests == []
-        monkeypatch.setenv("VBFLEX_ESIOS_TOKEN", "s3cret")
-        fetch_market_prices(workspace := small_workspace(tmp_path, settings), RUN_AT, settling=False)
-        assert alert_kinds(workspace) == ["service_down"]
-        server.replies = [day]
-        fetch_market_prices(workspace, RUN_AT, settling=False)
-    assert [price.value for price in rows(workspace, Price)] == [period // 4 for period in range(96)] * 2
-    assert alert_kinds(workspace) == []
+
+def test_the_snapshot_url_and_the_webhook_are_left_alone_when_they_ask(tmp_path):
+    busy = Reply(status=503, headers={"Retry-After": 3600})
+    with serve(busy) as fleet, serve(busy) as webhook:
+        settings = {"fleet.url": f'"{fleet.url}"', "services.webhook_url": f'"{webhook.url}"'}
+        workspace = small_workspace(tmp_path, settings, measured_at=None)
+        for _ in range(2):
+            fetch_snapshot(workspace, stopped_at(RUN_AT))
+            notify(workspace, RUN_AT)
+    assert (len(fleet.requests), len(webhook.requests)) == (1, 1)
+    assert [alert.notified_at for alert in rows(workspace, Alert)] == [None]
 
 
 def test_a_cached_forecast_keeps_its_sun_and_one_cached_without_any_still_serves(tmp_path):

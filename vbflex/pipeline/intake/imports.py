@@ -11,9 +11,7 @@ from vbflex.fleet.model import site_numbers
 from vbflex.fleet.reading import read_fleet
 from vbflex.fleet.registry import read_parameters, read_registered
 from vbflex.fleet.snapshot import Fleet
-from vbflex.markets.calendar import DAY, local_day
-from vbflex.markets.prices.esios import fetch_prices
-from vbflex.markets.prices.reading import SERIES, Prices, read_prices
+from vbflex.markets.prices.reading import Prices, read_prices
 from vbflex.markets.reserve_use import read_reserve_use
 from vbflex.pipeline.book.ledger import mark_outdated, settle_outdated
 from vbflex.pipeline.book.sending import submit
@@ -95,7 +93,7 @@ def import_observations(workspace: Workspace, source: Source, now: datetime) -> 
 
 
 def import_prices(workspace: Workspace, source: Source, now: datetime, series: str | None = None) -> Imported:
-    return _store_prices(workspace, read_prices(source, series=series, zone=workspace.settings.timezone), now)
+    return store_prices(workspace, read_prices(source, series=series, zone=workspace.settings.timezone), now)
 
 
 def import_activations(workspace: Workspace, source: Source) -> Imported:
@@ -121,6 +119,7 @@ def fetch_snapshot(workspace: Workspace, clock: Clock) -> Snapshot | None:
             attempts=2,
             secrets=secrets,
             max_bytes=_MAX_SNAPSHOT_BYTES,
+            cache_dir=workspace.root / "cache",
         )
         snapshot = import_snapshot(workspace, Upload("fleet.url", content), clock)
     except (ServiceError, InputError) as error:
@@ -130,29 +129,7 @@ def fetch_snapshot(workspace: Workspace, clock: Clock) -> Snapshot | None:
     return snapshot
 
 
-def fetch_market_prices(workspace: Workspace, now: datetime, settling: bool) -> None:
-    """Yesterday's prices to settle with, or else the day-ahead prices to bid with. Needs an ESIOS token."""
-    token, today, problem = workspace.secrets.esios_token, local_day(now), None
-    if not token:
-        return
-    used = [series for series in SERIES if series.split("_")[0] in (*workspace.markets, "imbalance", "day")]
-    for series, day in (
-        [(used, today - DAY)] if settling else [(["day_ahead"], today), (["day_ahead"], today + DAY)]
-    ):
-        try:
-            url, cache = workspace.settings.services.esios_url, workspace.folder("cache/esios")
-            _store_prices(
-                workspace,
-                fetch_prices(series, day, api_key=token.get_secret_value(), cache_dir=cache, url=url),
-                now,
-            )
-        except (ServiceError, InputError) as error:
-            problem = str(error)
-            break
-    report(workspace, "service_down", problem, now, subject="esios")
-
-
-def _store_prices(workspace: Workspace, prices: Prices, now: datetime) -> Imported:
+def store_prices(workspace: Workspace, prices: Prices, now: datetime) -> Imported:
     """The periods that they belong to are settled again."""
     starts = [start for values in prices.values.values() for start in values]
     with workspace.database.writing() as session:

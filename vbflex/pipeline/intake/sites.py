@@ -96,7 +96,11 @@ def _open_meteo(workspace: Workspace, site: Site, now: datetime) -> tuple[DatedS
         return cached, None
     try:
         series = fetch_forecast(
-            site.latitude, site.longitude, url=url, api_key=key.get_secret_value() if key else None
+            site.latitude,
+            site.longitude,
+            url=url,
+            api_key=key.get_secret_value() if key else None,
+            cache_dir=path.parent,
         )
         if not _covers(series, now):
             raise ServiceError(f"Open-Meteo's forecast does not cover the next {_FORECAST_REACH_H} hours.")

@@ -7,6 +7,7 @@ from datetime import datetime, timedelta
 from sqlmodel import Session, col, select
 
 from vbflex.errors import InputError
+from vbflex.pauses import Pause, asked_wait_s
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.tables import Alert
 from vbflex.times import local_text
@@ -100,7 +101,7 @@ def notify(workspace: Workspace, now: datetime) -> list[Alert]:
                     log.write(
                         f"{local_text(alert.raised_at)} {alert.kind}: {' '.join(alert.message.split())}\n"
                     )
-            reachable = reachable and (not url or _post(url, alert))
+            reachable = reachable and (not url or _post(workspace, url, alert))
             if reachable or alert.logged_at is None:
                 with workspace.database.writing() as session:
                     stored = session.get_one(Alert, alert.id)
@@ -113,7 +114,7 @@ def report_outside_database(workspace: Workspace, kind: str, message: str, now: 
     logger.error("ALERT %s: %s", kind, message)
     url = workspace.settings.services.webhook_url
     alert = Alert(cause=f"{kind}:", kind=kind, message=message, raised_at=now, last_seen_at=now)
-    return not url or _post(url, alert)
+    return not url or _post(workspace, url, alert)
 
 
 def _to_announce(workspace: Workspace, now: datetime) -> list[Alert]:
@@ -143,9 +144,12 @@ def _is_echo(session: Session, alert: Alert) -> bool:
     )
 
 
-def _post(url: str, alert: Alert) -> bool:
+def _post(workspace: Workspace, url: str, alert: Alert) -> bool:
     import requests
 
+    pause = Pause(workspace.root / "cache", url)
+    if pause.read():
+        return False
     body = {
         "id": alert.id,
         "kind": alert.kind,
@@ -160,6 +164,8 @@ def _post(url: str, alert: Alert) -> bool:
             if 200 <= reply.status_code < 300:
                 return True
             cause = f"status {reply.status_code}"
+            if wait_s := asked_wait_s(reply.headers):
+                pause.begin(wait_s, cause)
     except (requests.RequestException, ValueError) as error:
         cause = type(error).__name__  # its text would show the address, often the webhook's only secret
     if alert.logged_at is None:
