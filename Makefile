@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo install test lint types bench
+.PHONY: demo install test lint types lowest bench
 
 demo: $(VENV)/.installed
 	$(BIN)/vbflex demo
@@ -24,11 +24,14 @@ types: $(VENV)/.installed-dev
 	$(INSTALL) --no-deps --target build/typed .
 	cd build/typed && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p vbflex
 
+lowest: $(VENV)/.installed-dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python .ci/lowest.py
+
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks.speed
 
 $(BIN)/python:
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "vbflex needs Python 3.11 or later: make PYTHON=python3.11")'
+	@$(PYTHON) -c 'import sys; sys.exit(0 if (3, 11) <= sys.version_info < (3, 15) else "vbflex needs Python 3.11 to 3.14: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python

@@ -7,9 +7,11 @@ from importlib.metadata import version
 from pathlib import Path
 
 import pytest
+import typer
 
 import vbflex
 from tests.builders import NOW, add_bid, make_workspace
+from vbflex.cli.app import app
 from vbflex.markets.terms import Direction
 
 
@@ -157,3 +159,15 @@ def test_the_version_is_that_of_the_package_with_a_digest_of_its_code(cli):
     done = cli("--version")
     assert done.returncode == 0
     assert re.fullmatch(rf"vbflex {re.escape(version('vbflex'))}\+[0-9a-f]{{8}}\n", done.stdout)
+
+
+def test_every_command_shows_its_help(capsys):
+    def names(command):
+        yield []
+        for name, below in getattr(command, "commands", {}).items():
+            yield from ([name, *words] for words in names(below))
+
+    root = typer.main.get_command(app)
+    for words in names(root):
+        assert root.main([*words, "--help"], "vbflex", standalone_mode=False) == 0
+        assert " ".join(["vbflex", *words]) in capsys.readouterr().out

@@ -6,7 +6,6 @@ from datetime import date, timedelta
 import pytest
 import typer
 from lxml import etree
-from nexa_mfrr_eam.xml.deserialize import deserialize_reserve_bid_document
 from typer.testing import CliRunner
 
 from tests.builders import NOW, START, add_bid, add_bids, make_workspace, stored
@@ -74,11 +73,16 @@ def test_every_exported_and_sent_document_validates(traded_day, reference_data):
         schema.assertValid(etree.fromstring(content))
 
 
+def parsed_independently(content):
+    parser = pytest.importorskip("nexa_mfrr_eam.xml.deserialize", reason="it needs Python 3.13 or earlier")
+    return parser.deserialize_reserve_bid_document(content)
+
+
 def test_an_independent_parser_reads_back_the_same_volumes(traded_day):
     _, exported, expected, count = traded_day
     assert exported.keys() == expected.keys()
     for name, content in exported.items():
-        read = deserialize_reserve_bid_document(content)
+        read = parsed_independently(content)
         assert {bid.mrid: bid.period.point.quantity for bid in read.bid_time_series} == expected[name]
         assert len(read.bid_time_series) == count
         assert read.reserve_bid_period_end - read.reserve_bid_period_start == count * PERIOD
@@ -144,7 +148,7 @@ def test_a_simulated_workspace_exports_xml_under_a_fictitious_name(tmp_path):
     workspace = make_workspace(tmp_path / "demo", "[simulation]\nenabled = true")
     add_bid(workspace)
     [content] = export_bids(workspace, "cim", NOW).values()
-    assert deserialize_reserve_bid_document(content).sender_mrid == "DEMO-NOT-AN-EIC"
+    assert parsed_independently(content).sender_mrid == "DEMO-NOT-AN-EIC"
 
 
 def run_export(workspace, out, *arguments):
