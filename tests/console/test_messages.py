@@ -279,6 +279,18 @@ def test_all_that_an_old_workspace_stored_is_translated(tmp_path):
             "de 21 días | sol: el sol medio de los últimos días, sin observaciones recientes; errores por defecto",
         ),
         (
+            "ESIOS has not given all the prices of 2026-07-17, 2026-07-18: day_ahead, imbalance_up. ESIOS "
+            "(esios.example) asked not to be called before 2026-07-19 14:20+02:00: status 429: Quota used.",
+            "ESIOS no ha dado todos los precios del 2026-07-17, 2026-07-18: day_ahead, imbalance_up. ESIOS "
+            "(esios.example) pidió no recibir peticiones antes de 2026-07-19 14:20+02:00: estado 429: Quota used.",
+        ),
+        (
+            "The Dask cluster at tcp://a:1 failed (its worker tcp://b:2 has vbflex 0.1.0+5f3a9c01, "
+            "not 0.2.0+e3e2b969), so trials run on this machine.",
+            "El clúster de Dask en tcp://a:1 ha fallado (su proceso de trabajo tcp://b:2 tiene vbflex 0.1.0+5f3a9c01, "
+            "y no 0.2.0+e3e2b969), por lo que los ensayos se ejecutan en esta máquina.",
+        ),
+        (
             "Open-Meteo forecast at 40.417, -3.704 (weather data by Open-Meteo.com, CC BY 4.0), taken as exact",
             "previsión de Open-Meteo en 40.417, -3.704 (datos meteorológicos de Open-Meteo.com, CC BY 4.0), "
             "sin margen de error",

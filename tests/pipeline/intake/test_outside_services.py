@@ -111,14 +111,13 @@ def test_a_service_that_asks_for_a_long_wait_is_left_alone_and_costs_no_gate(tmp
 
 
 def test_the_snapshot_url_and_the_webhook_are_left_alone_when_they_ask(tmp_path):
-    busy = Reply(status=503, headers={"Retry-After": 3600})
-    with serve(busy) as fleet, serve(busy) as webhook:
-        settings = {"fleet.url": f'"{fleet.url}"', "services.webhook_url": f'"{webhook.url}"'}
+    with serve(Reply(status=503, headers={"Retry-After": 3600})) as server:
+        settings = {"fleet.url": f'"{server.url}/fleet"', "services.webhook_url": f'"{server.url}/alerts"'}
         workspace = small_workspace(tmp_path, settings, measured_at=None)
         for _ in range(2):
             fetch_snapshot(workspace, stopped_at(RUN_AT))
             notify(workspace, RUN_AT)
-    assert (len(fleet.requests), len(webhook.requests)) == (1, 1)
+    assert [request.path for request in server.requests] == ["/fleet", "/alerts"]
     assert [alert.notified_at for alert in rows(workspace, Alert)] == [None]
 
 

@@ -119,7 +119,7 @@ def fetch_snapshot(workspace: Workspace, clock: Clock) -> Snapshot | None:
             attempts=2,
             secrets=secrets,
             max_bytes=_MAX_SNAPSHOT_BYTES,
-            cache_dir=workspace.root / "cache",
+            cache_dir=workspace.root / "cache/fleet",
         )
         snapshot = import_snapshot(workspace, Upload("fleet.url", content), clock)
     except (ServiceError, InputError) as error:

@@ -147,7 +147,7 @@ def _is_echo(session: Session, alert: Alert) -> bool:
 def _post(workspace: Workspace, url: str, alert: Alert) -> bool:
     import requests
 
-    pause = Pause(workspace.root / "cache", url)
+    pause = Pause(workspace.root / "cache/webhook", url)
     if pause.read():
         return False
     body = {
