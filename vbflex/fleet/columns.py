@@ -3,43 +3,93 @@
 from vbflex.tables import Column
 
 KIND_WORDS = {
-    "fridge": ("fridges", "refrigerator", "nevera", "frigorífico", "frigo", "refrigerador"),
+    "fridge": (
+        "fridges",
+        "refrigerator",
+        "nevera",
+        "frigorífico",
+        "frigo",
+        "refrigerador",
+        "freezer",
+        "congelador",
+        "arcón",
+        "arcón congelador",
+        "cámara frigorífica",
+    ),
     "water_heater": (
         *("water heaters", "electric water heater", "termo", "termo eléctrico", "termoacumulador"),
         *("calentador", "calentador de agua", "calentador eléctrico"),
     ),
-    "heat_pump": ("heat pumps", "reversible heat pump", "bomba de calor", "bomba calor", "aerotermia"),
+    "heat_pump": (
+        "heat pumps",
+        "reversible heat pump",
+        "bomba de calor",
+        "bomba calor",
+        "aerotermia",
+        "air conditioner",
+        "aire acondicionado",
+        "climatizador",
+    ),
 }
-_MODE_WORDS = {
+MODE_WORDS = {
     "heat": ("heating", "calor", "calefacción", "calentar"),
     "cool": ("cooling", "cold", "frío", "refrigeración", "enfriar"),
     "": ("auto", "automático", "heat_cool"),
 }
-_AVAILABILITY_WORDS = {
-    "true": ("available", "online", "disponible"),
-    "false": ("unavailable", "offline", "no disponible", "opted out"),
+UNAVAILABLE_WORDS = (
+    *("unavailable", "offline", "no disponible", "opted out", "not available", "disconnected", "unreachable"),
+    *("desconectado", "sin conexión", "fuera de línea", "fuera de servicio"),
+)
+_AVAILABILITY_WORDS = {"true": ("available", "online", "disponible"), "false": UNAVAILABLE_WORDS}
+_ACTION_WORDS = {
+    "true": (
+        "heating",
+        "cooling",
+        "preheating",
+        "defrosting",
+        "drying",
+        "running",
+        "calentando",
+        "enfriando",
+    ),
+    "false": ("idle", "fan", "standby", "inactivo", "en reposo", "parado"),
 }
+CURRENT_TEMPERATURE = ("current_temp", "temperatura_actual", "local_temperature", "measured_temperature")
 
 DEVICE_ID = Column(
-    "device_id", "text", aliases=("id_dispositivo", "device", "dispositivo", "id"), required=True
+    "device_id",
+    "text",
+    aliases=("id_dispositivo", "device", "dispositivo", "id", "identificador", "entity_id"),
+    required=True,
 )
+TEMPERATURE = Column(
+    "temperature_c", "number", "c", ("current_temperature", "temperatura", "temp", *CURRENT_TEMPERATURE)
+)
+IS_ON = Column("is_on", "flag", aliases=("on", "encendido", "en_marcha", "hvac_action"), words=_ACTION_WORDS)
+# A nameplate's, or what the device draws now: the values must tell.
+PLAIN_POWER = Column("potencia_kw", "number", "kw")
 STATE_COLUMNS = (
-    Column("temperature_c", "number", "c", ("current_temperature", "temperatura", "temp")),
-    Column("is_on", "flag", aliases=("on", "encendido")),
+    TEMPERATURE,
+    IS_ON,
     Column("minutes_since_switch", "number"),
     Column("is_available", "flag", aliases=("available", "disponible"), words=_AVAILABILITY_WORDS),
-    Column("measured_at", "time", aliases=("timestamp", "time", "datetime", "fecha_hora")),
+    Column("measured_at", "time", aliases=("timestamp", "time", "datetime", "fecha_hora", "fecha_y_hora")),
     Column("synthetic", "flag"),
 )
 FLEET_COLUMNS = (
     DEVICE_ID,
     Column("kind", "word", aliases=("device_type", "type", "tipo"), required=True, words=KIND_WORDS),
-    Column("mode", "word", aliases=("modo",), words=_MODE_WORDS),
+    Column("mode", "word", aliases=("modo",), words=MODE_WORDS),
     Column("resistance_c_per_kw", "number", "c_per_kw", ("thermal_resistance", "resistencia_térmica")),
     Column("capacitance_kwh_per_c", "number", "kwh_per_c", ("thermal_capacitance", "capacidad_térmica")),
     Column("rated_power_kw", "number", "kw", ("nominal_power", "potencia_nominal")),
     Column("cop", "number"),
-    Column("setpoint_c", "number", "c", ("target_temperature", "consigna", "temperatura_de_consigna")),
+    Column(
+        "setpoint_c",
+        "number",
+        "c",
+        ("target_temperature", "consigna", "temperatura_de_consigna", "temperatura_objetivo"),
+    ),
     Column("half_band_c", "number", "delta_c", ("semibanda",)),
     Column("min_dwell_min", "number", "min"),
     Column("noise_c_per_sqrt_min", "number", "c_per_sqrt_min"),
@@ -49,7 +99,7 @@ FLEET_COLUMNS = (
     *STATE_COLUMNS,
     Column("site", "text", aliases=("emplazamiento",)),
     *(Column(name, "text") for name in ("fit_status", "fit_quality", "fit_problem", "fit_assumed")),
-    Column("fit_season", "word", words=_MODE_WORDS),
+    Column("fit_season", "word", words=MODE_WORDS),
     *(Column(f"fit_{what}_error", "text") for what in ("baseline", "lower", "upper")),
 )
 # Many exports have a `model` or a `volume` of their own, so these count only where `model` names one of ours.

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from vbflex.engine.devices import Floats, Indices
 from vbflex.engine.models.interface import History
-from vbflex.fleet.telemetry import Readings
+from vbflex.fleet.readings import Readings
 from vbflex.weather.series import sample_readings
 
 LONGEST_GAP_MIN = 35

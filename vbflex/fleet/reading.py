@@ -5,28 +5,34 @@ from collections.abc import Callable
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
+import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
 from vbflex.fleet.calibration.season import check_fitted_season
 from vbflex.fleet.checks import check_devices, leave_out_unfitted, note_unused_cells
-from vbflex.fleet.columns import FLEET_COLUMNS, MODEL_COLUMNS
+from vbflex.fleet.columns import FLEET_COLUMNS, MODEL_COLUMNS, PLAIN_POWER
+from vbflex.fleet.home_assistant import snapshot_sheet
 from vbflex.fleet.snapshot import FIT_STATUSES, Fleet
 from vbflex.fleet.state import check_state, set_aside_outliers, settle_time
+from vbflex.fleet.statements import read_devices
 from vbflex.tables import Column, Source, Table
 from vbflex.tables.columns import Headers
-from vbflex.tables.reading import open_sheet, read_sheet
+from vbflex.tables.home_assistant import ENTITY_COLUMNS, is_home_assistant
+from vbflex.tables.problems import shown
+from vbflex.tables.reading import open_sheet
 from vbflex.tables.sheet import Sheet
 from vbflex.tables.text import squash
 from vbflex.times import MADRID
 
 _WORDS_LOOKED_AT = 1000
+_LEAST_RATED_KW = (0.03, 0.2)  # of a fridge, and of any other kind
 
 
 def read_fleet(source: Source, *, zone: ZoneInfo = MADRID, now: datetime | None = None) -> Fleet:
     """Read and check a snapshot, from CSV, TSV, XLSX, JSON or Parquet.
 
-    Times without an offset are in `zone`. If `now` is given, a snapshot from after it is refused.
+    Times without an offset are in `zone`. If `now` is given, a snapshot that is mostly from after it is refused.
 
     Raises:
         TableError: with every problem found, up to a cap.
@@ -41,7 +47,7 @@ def read_fleet(source: Source, *, zone: ZoneInfo = MADRID, now: datetime | None 
 
 def snapshot_of(table: Table, now: datetime | None) -> Fleet:
     """The fleet in a checked table, less the devices that cannot be bid."""
-    measured_at = settle_time(table)
+    measured_at = settle_time(table, now)
     leave_out_unfitted(table)
     note_unused_cells(table)
     table.frame = _with_plain_fit(table.frame)
@@ -67,7 +73,9 @@ def read_fleet_table(
     source: Source, check: Callable[[Table], None], zone: ZoneInfo = MADRID, nameplates: bool = False
 ) -> Table:
     """With `nameplates`, a volume counts even where no model is named."""
-    sheet = open_sheet(source, (*FLEET_COLUMNS, *MODEL_COLUMNS))
+    sheet = open_sheet(source, (*FLEET_COLUMNS, *MODEL_COLUMNS, *ENTITY_COLUMNS))
+    if is_home_assistant(sheet):
+        sheet = snapshot_sheet(sheet)
     columns = [c for c in FLEET_COLUMNS if c.name != "control" or not _is_foreign(sheet, c)]
     if len(columns) < len(FLEET_COLUMNS):
         sheet.notes.append(
@@ -78,7 +86,32 @@ def read_fleet_table(
         columns += MODEL_COLUMNS
     elif nameplates:
         columns.append(volume)
-    return read_sheet(sheet, columns, zone=zone, check=check)
+    rated = Headers([column for column in columns if column.name == "rated_power_kw"]).score(sheet.header)
+    if not rated and [m.suffix != "" for m in map(Headers([PLAIN_POWER]).match, sheet.header) if m] == [True]:
+        columns.append(PLAIN_POWER)
+
+    def check_all(table: Table) -> None:
+        _settle_plain_power(table)
+        check(table)
+
+    return read_devices(sheet, columns, zone, check_all)
+
+
+def _settle_plain_power(table: Table) -> None:
+    """It is the rated power, unless some device has as little as it would draw at rest."""
+    if PLAIN_POWER.name not in table:
+        return
+    power_kw, title = table.frame.pop(PLAIN_POWER.name), table.headers.pop(PLAIN_POWER.name)
+    least_kw = np.where(table.frame["kind"] == "fridge", *_LEAST_RATED_KW)
+    readable = [problem for problem in table.problems if problem.column != PLAIN_POWER.name]
+    if (power_kw < least_kw).any() or len(readable) < len(table.problems):
+        table.problems = readable
+        table.notes.append(
+            f"Ignored the column {shown(title)}. If it is the rated power, name it rated_power_kw."
+        )
+    else:
+        table.frame["rated_power_kw"], table.headers["rated_power_kw"] = power_kw, title
+        table.notes.append(f"Took the column {shown(title)} as the rated power.")
 
 
 def _is_foreign(sheet: Sheet, column: Column) -> bool:

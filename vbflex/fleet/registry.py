@@ -9,13 +9,16 @@ import pandas as pd
 
 from vbflex.fleet.checks import check_devices, named
 from vbflex.fleet.columns import DEVICE_ID, FLEET_COLUMNS, MODEL_COLUMNS, STATE_COLUMNS
+from vbflex.fleet.home_assistant import snapshot_sheet
 from vbflex.fleet.reading import read_fleet_table, snapshot_of
 from vbflex.fleet.snapshot import STATE, Fleet
 from vbflex.fleet.state import check_state
+from vbflex.fleet.statements import read_devices
 from vbflex.tables import Source, Table
 from vbflex.tables.columns import Headers
+from vbflex.tables.home_assistant import ENTITY_COLUMNS, is_home_assistant
 from vbflex.tables.problems import counted, listed, refusal, shown
-from vbflex.tables.reading import open_sheet, read_sheet
+from vbflex.tables.reading import open_sheet
 
 
 def read_parameters(source: Source, *, zone: ZoneInfo, now: datetime) -> Fleet:
@@ -41,11 +44,13 @@ def read_registered(source: Source, registered: Fleet, *, zone: ZoneInfo, now: d
         check_state(table, now)
 
     columns = (DEVICE_ID, *STATE_COLUMNS)
-    sheet = open_sheet(source, columns)
+    sheet = open_sheet(source, (*columns, *ENTITY_COLUMNS))
+    if is_home_assistant(sheet):
+        sheet = snapshot_sheet(sheet, registered.devices["device_id"].tolist())
     has_parameters = Headers(
         [c for c in (*FLEET_COLUMNS, *MODEL_COLUMNS) if c not in columns and c.name != "kind"]
     ).score(sheet.header)
-    table = read_sheet(sheet, columns, zone=zone, check=check)
+    table = read_devices(sheet, columns, zone, check)
     if has_parameters:
         table.notes.append(
             "The registered parameters apply, not this file's. To change them, use `vbflex fleet register`."

@@ -10,6 +10,7 @@ from vbflex.engine.layout import INDOORS
 from vbflex.engine.models import MODELS
 from vbflex.engine.models.tank import TANK
 from vbflex.fleet.checks import Mask, named
+from vbflex.fleet.loggers.sensors import POWER_ON_C
 from vbflex.fleet.snapshot import STATE, Fleet
 from vbflex.tables import Problem, Table, TableError
 from vbflex.tables.problems import counted
@@ -23,6 +24,7 @@ STALE_AFTER_MIN = 15
 # after a bath or a legionella cycle, a house whose pump is idle in mild weather or cannot keep up.
 DRIFT_C = {"fridge": (10.0, 10.0), "water_heater": (22.0, 25.0), "heat_pump": (10.0, 10.0)}
 _COLDEST_WATER_C = 1.0
+_OVERSHOOT_C = 5.0
 
 
 def check_state(table: Table, now: datetime | None) -> None:
@@ -34,8 +36,9 @@ def check_state(table: Table, now: datetime | None) -> None:
     )
     if now is not None:
         read_s = table.numbers("measured_at")
+        future = read_s > now.timestamp() + CLOCK_SKEW_S
         table.reject(
-            read_s > now.timestamp() + CLOCK_SKEW_S,
+            future & (future.sum() > np.count_nonzero(~np.isnan(read_s)) / 2),
             "measured_at",
             lambda row: (
                 f"measured_at is {local_text(datetime.fromtimestamp(read_s[row], UTC))}, in the future: "
@@ -44,14 +47,18 @@ def check_state(table: Table, now: datetime | None) -> None:
         )
 
 
-def settle_time(table: Table) -> datetime | None:
-    """The snapshot's one time: that of the oldest reading kept. Stale readings are dropped."""
+def settle_time(table: Table, now: datetime | None) -> datetime | None:
+    """The snapshot's one time: that of the oldest reading kept. Readings that are stale or ahead are dropped."""
     if "temperature_c" in table and (unknown := np.isnan(table.numbers("temperature_c"))).any():
         table.notes.append(f"The temperature is unknown for {named(table, unknown)}.")
     read_s = table.numbers("measured_at")
     undated = np.isnan(read_s)
     if undated.all():
         return None
+    if (ahead := _ahead(read_s, now)).any():
+        _forget_state(table, ahead)
+        table.notes.append(f"Took the state as unknown for {named(table, ahead)} whose clock is ahead.")
+        read_s = np.where(ahead, np.nan, read_s)
     if (stale := read_s < np.nanmax(read_s) - 60 * STALE_AFTER_MIN).any():
         _forget_state(table, stale)
         table.notes.append(
@@ -60,7 +67,21 @@ def settle_time(table: Table) -> datetime | None:
         )
     if (assumed := undated & table.frame.filter(STATE).notna().any(axis=1).to_numpy()).any():
         table.notes.append(f"Took the others' measured_at for {named(table, assumed)} without one.")
-    return datetime.fromtimestamp(read_s[~stale & ~undated].min(), UTC)
+    return datetime.fromtimestamp(np.nanmin(read_s[~stale]), UTC)
+
+
+def _ahead(read_s: Floats, now: datetime | None) -> Mask:
+    """The readings from the future, and the few that are far later than a majority which agrees."""
+    now_s, window_s = now.timestamp() if now else np.inf, 60 * STALE_AFTER_MIN
+    future = read_s > now_s + CLOCK_SKEW_S
+    past_s = read_s[read_s <= now_s + CLOCK_SKEW_S]
+    if not len(past_s):
+        return np.zeros_like(future)
+    middle_s = np.quantile(past_s, 0.5, method="higher")
+    rest_s = past_s[past_s <= middle_s + window_s]
+    agreed = (rest_s >= rest_s.max() - window_s).sum() > len(past_s) / 2
+    is_fresh = past_s.max() >= now_s - window_s  # then the others are late
+    return np.asarray(read_s > middle_s + window_s if agreed and not is_fresh else future) | future
 
 
 def set_aside_outliers(table: Table) -> None:
@@ -71,6 +92,13 @@ def set_aside_outliers(table: Table) -> None:
     low, high = _plausible_range(table)
     available = table.numbers("is_available") != 0
     far = (reading < low) | (reading > high)
+    marks = _is_probe_mark(reading, high) & (table.frame["kind"] == "water_heater").to_numpy()
+    if (unread := marks & ~far & available).any():
+        table.notes.append(
+            f"Left out of control {named(table, unread)} at exactly 85 °C, the mark of a probe that has not measured."
+        )
+        available &= ~unread
+        table.frame["is_available"] = available.astype(float)
     outliers = far & available
     if outliers.any():
         hint = _likely_cause(reading[outliers], low[outliers], high[outliers])
@@ -89,7 +117,7 @@ def set_aside_outliers(table: Table) -> None:
             + (hint and f" {hint}")
         )
         table.frame["is_available"] = (available & ~outliers).astype(float)
-    _forget_state(table, far)
+    _forget_state(table, far | marks)
 
 
 def implausible(devices: Devices, temperature_c: Floats) -> Mask:
@@ -98,7 +126,13 @@ def implausible(devices: Devices, temperature_c: Floats) -> Mask:
     below, above = drifts_c[np.where(devices.ambient == INDOORS, devices.cools, 2)].T
     is_tank = devices.model == MODELS.index(TANK)
     low, high = _range_c(devices.setpoint_c, devices.setpoint_c, devices.half_band_c, below, above, is_tank)
-    return np.asarray((temperature_c < low) | (temperature_c > high))
+    return np.asarray((temperature_c < low) | (temperature_c > high) | _is_probe_mark(temperature_c, high))
+
+
+def _is_probe_mark(reading_c: Floats, highest_c: Floats) -> Mask:
+    """Only a water heater whose band ends near 85 °C is believed to be at exactly that."""
+    band_top_c = highest_c - DRIFT_C["water_heater"][1]
+    return np.asarray((reading_c == POWER_ON_C) & (band_top_c < POWER_ON_C - _OVERSHOOT_C))
 
 
 def _plausible_range(table: Table) -> tuple[Floats, Floats]:

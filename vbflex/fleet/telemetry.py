@@ -1,33 +1,53 @@
 """Reading a long table of telemetry into one record for each device."""
 
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from vbflex.engine.devices import Flags, Floats, Indices
-from vbflex.fleet.columns import DEVICE_ID
+from vbflex.fleet.columns import DEVICE_ID, IS_ON, TEMPERATURE
+from vbflex.fleet.home_assistant import history_sheet
 from vbflex.fleet.kinds import KINDS
+from vbflex.fleet.loggers.alignment import aligned
+from vbflex.fleet.loggers.sensors import POWER_ON_C, power_on_marks, without_standby
+from vbflex.fleet.readings import Readings
 from vbflex.fleet.snapshot import Fleet
-from vbflex.tables import Column, Problem, Source, Table, read_table
-from vbflex.tables.columns import TIME_ALIASES
+from vbflex.fleet.statements import read_devices
+from vbflex.tables import Column, Problem, Source, Table
+from vbflex.tables.columns import TIME_ALIASES, Headers
+from vbflex.tables.home_assistant import ENTITY_COLUMNS, is_home_assistant
 from vbflex.tables.problems import counted, listed, refusal, shown
+from vbflex.tables.reading import open_sheet
+from vbflex.times import MADRID
 from vbflex.weather.series import MAX_GHI_W_M2, DatedSeries, if_any_known
 
-TELEMETRY_COLUMNS = (
-    Column("time", "time", aliases=("measured_at", *TIME_ALIASES), required=True),
-    DEVICE_ID,
-    Column(
-        "temperature_c",
-        "number",
-        "c",
-        ("current_temperature", "temperatura", "temp"),
-        required=True,
-        gaps=True,
+_POWER = Column("power_kw", "number", "kw", ("active_power", "potencia"))
+_ENERGY = Column(
+    "energy_kwh",
+    "number",
+    "kwh",
+    (
+        "energía",
+        "total_energy",
+        "energy_total",
+        "energy_today",
+        "consumption",
+        "consumo",
+        "counter",
+        "contador",
+        "kwh",
     ),
-    Column("is_on", "flag", aliases=("on", "encendido")),
-    Column("power_kw", "number", "kw", ("active_power", "potencia")),
+)
+TELEMETRY_COLUMNS = (
+    Column(
+        "time", "time", aliases=("measured_at", *TIME_ALIASES, "last_updated", "last_changed"), required=True
+    ),
+    DEVICE_ID,
+    replace(TEMPERATURE, required=True, gaps=True),
+    IS_ON,
+    _POWER,
     Column(
         "ambient_c",
         "number",
@@ -42,47 +62,9 @@ _READINGS_C = {"fridge": (-100.0, 30.0), "water_heater": (1.0, 100.0), "heat_pum
 _AMBIENTS_C = (-60.0, 55.0)
 _MOST_TIMES_RATED = 50
 _WEATHER_WITNESSES = 100
-_STRAY_AFTER_MIN, _STRAY_SHARE = 14 * 1440, 0.02
-
-
-@dataclass(frozen=True, eq=False)
-class Readings:
-    """One device's rows in order of time, which is in Unix minutes. NaN is a missing or impossible reading."""
-
-    minute: Floats
-    temperature_c: Floats
-    is_on: Floats
-    power_kw: Floats
-    ambient_c: Floats
-    ghi_w_m2: Floats
-
-    @cached_property
-    def spacing_min(self) -> float:
-        return float(np.median(np.diff(self.minute))) if len(self.minute) > 1 else np.inf
-
-    @property
-    def resolution_c(self) -> float:
-        """The thermometer's smallest step, from a hundredth of a degree to a whole one."""
-        moves_c = np.abs(np.diff(self.temperature_c))
-        return max(round(float(np.min(moves_c, where=moves_c > 1e-3, initial=1)), 3), 0.01)
-
-    def without_strays(self) -> "Readings":
-        """Less the few readings that a wrong clock has put weeks before or after all the others."""
-        spell = np.cumsum(np.diff(self.minute, prepend=self.minute[0]) > _STRAY_AFTER_MIN)
-        counts = np.bincount(spell)
-        return self.take(counts[spell] >= _STRAY_SHARE * counts.max()) if len(counts) > 1 else self
-
-    def take(self, rows: Flags) -> "Readings":
-        return Readings(*(getattr(self, column.name)[rows] for column in fields(self)))
-
-
-def held_between_changes(running: Floats) -> Floats:
-    """A state that is logged only when it changes holds until its next value."""
-    known = np.flatnonzero(~np.isnan(running))
-    if 1 < len(known) < len(running) / 2 and np.mean(np.diff(running[known] > 0)) > 0.9:
-        latest = np.searchsorted(known, np.arange(len(running)), "right") - 1
-        return np.where(latest < 0, np.nan, running[known[latest]])
-    return running
+_NO_PROBE_C = -127
+# Of the running power. An inverter at its least draws more than a heat pump's share.
+_MOST_STANDBY = {"fridge": 0.4, "water_heater": 0.4, "heat_pump": 0.2}
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,41 +100,105 @@ class Telemetry:
 
 def read_telemetry(source: Source, fleet: Fleet) -> Telemetry:
     """The readings of the fleet's devices, from rows in any order."""
-    table = read_table(source, TELEMETRY_COLUMNS, series_by=("device_id",), check=_check_state_given)
+    table, apart = _read_table(source, fleet)
     owner, order = _sorted_by_device(table, fleet)
     seconds = table.numbers("time")
     if ((np.diff(seconds[order]) == 0) & (np.diff(owner[order]) == 0)).any():
-        ids = table.frame["device_id"]
-        table.drop_repeats(
-            ["device_id", "time"], lambda row: f"this time of device_id {shown(ids.iloc[row])}"
-        )
-        table.raise_problems()
+        _merge_rows(table, owner, order)
         (owner, order), seconds = _sorted_by_device(table, fleet), table.numbers("time")
 
-    kind = np.asarray(fleet.devices["kind"].cat.codes, np.int64)[owner]
+    kinds = np.asarray(fleet.devices["kind"].cat.codes, np.int64)
+    kind, rated_kw = kinds[owner], fleet.parameter("rated_power_kw", cooling_season=False)
     coldest, hottest = (np.array([_READINGS_C[name][end] for name in KINDS])[kind] for end in (0, 1))
-    rated_kw = fleet.parameter("rated_power_kw", cooling_season=False)[owner]
+    by_device = np.split(order, np.flatnonzero(np.diff(owner[order])) + 1)
+    if (out := table.numbers("is_available") == 0).any():
+        for name in filter(table.__contains__, ("temperature_c", "is_on", "power_kw")):
+            table.frame[name] = table.frame[name].mask(out)
     columns = (
         seconds / 60,
-        _temperatures_c(table, "temperature_c", kind, coldest, hottest),
+        _temperatures_c(table, "temperature_c", kind, coldest, hottest, _probe_marks(table, by_device)),
         table.numbers("is_on"),
-        _powers_kw(table, rated_kw),
+        _powers_kw(table, rated_kw[owner]),
         _temperatures_c(table, "ambient_c", kind, *_AMBIENTS_C),
         _irradiances_w_m2(table),
     )
     table.raise_problems()
-    devices = {
-        int(owner[rows[0]]): Readings(*(column[rows] for column in columns))
-        for rows in np.split(order, np.flatnonzero(np.diff(owner[order])) + 1)
-    }
-    devices = {row: replace(own, is_on=held_between_changes(own.is_on)) for row, own in devices.items()}
+    devices, standby_kw, energy_kwh = {}, {}, table.numbers("energy_kwh")
+    for rows in by_device:
+        row, logged = int(owner[rows[0]]), Readings(*(column[rows] for column in columns))
+        own = aligned(logged, energy_kwh[rows], logged.minute[out[rows]], apart)
+        most = _MOST_STANDBY[KINDS[kinds[row]]]
+        power_kw, standby_kw[row] = without_standby(own.power_kw, own.is_on, rated_kw[row], most)
+        devices[row] = replace(own, power_kw=power_kw)
+    table.notes += _remarks(fleet, devices, standby_kw)
     return Telemetry(devices, table.notes, bool((table.numbers("synthetic") == 1).any()))
 
 
+def _read_table(source: Source, fleet: Fleet) -> tuple[Table, bool]:
+    """Also says whether each quantity has rows of its own, as in Home Assistant."""
+    sheet = open_sheet(source, (*TELEMETRY_COLUMNS, _ENERGY, *ENTITY_COLUMNS))
+    if apart := is_home_assistant(sheet):
+        ids = fleet.devices["device_id"]
+        sheet = history_sheet(sheet, ids.tolist(), ids[fleet.devices["kind"] == "heat_pump"].tolist())
+    columns = list(TELEMETRY_COLUMNS)
+    if apart or not Headers([IS_ON, _POWER]).score(sheet.header):
+        columns.append(_ENERGY)
+    if apart:
+        columns.append(Column("is_available", "flag"))
+    return read_devices(sheet, columns, MADRID, _check_state_given, series_by=("device_id",)), apart
+
+
 def _check_state_given(table: Table) -> None:
-    if "is_on" not in table and "power_kw" not in table:
-        message = "there is no column is_on or power_kw. One of them must say when each device ran."
+    if not any(name in table for name in ("is_on", "power_kw", "energy_kwh")):
+        message = (
+            "there is no column is_on or power_kw, nor energy_kwh. One of them must say when each device ran."
+        )
         table.problems.append(Problem(None, "is_on", message))
+
+
+def _merge_rows(table: Table, owner: Indices, order: Indices) -> None:
+    """Make one row of those of one device and time. They may fill each other's empty cells, but not disagree."""
+    seconds, ids = table.numbers("time"), table.frame["device_id"]
+    starts = np.append(True, (np.diff(seconds[order]) != 0) | (np.diff(owner[order]) != 0))
+    group = np.empty(len(table), np.int64)
+    group[order] = np.cumsum(starts) - 1
+    values = table.frame.columns.difference(["device_id", "time"])
+    if repeats := int(table.frame.duplicated().sum()):
+        table.notes.append(f"Ignored {counted(repeats, 'repeated row')}.")
+    merged = table.frame[values].groupby(group).transform("first")
+    first = order[starts][group]
+    table.reject(
+        (table.frame[values].notna() & (table.frame[values] != merged)).any(axis=1),
+        "device_id",
+        lambda row: (
+            f"this time of device_id {shown(ids.iloc[row])} is also on {table.place} {table.lines[first[row]]}, "
+            "with different values. Keep one of them."
+        ),
+    )
+    table.raise_problems()
+    table.frame[values] = merged
+    table.keep(first == np.arange(len(table)))
+
+
+def _probe_marks(table: Table, by_device: list[Indices]) -> Flags:
+    values, marks = table.numbers("temperature_c"), np.zeros(len(table), bool)
+    if (values == POWER_ON_C).any():
+        for rows in by_device:
+            marks[rows] = power_on_marks(values[rows])
+    return marks
+
+
+def _remarks(fleet: Fleet, devices: dict[int, Readings], standby_kw: dict[int, float]) -> Iterator[str]:
+    def named(rows: list[int]) -> str:
+        return f"{counted(len(rows), 'device')} ({listed(fleet.devices['device_id'].iloc[rows[:10]], len(rows))})"
+
+    if rows := [row for row, own in devices.items() if own.report_step_c]:
+        yield f"Took the temperature of {named(rows)} as logged only on change, and filled in the times between."
+    if rows := [row for row in devices if standby_kw[row]]:
+        yield (
+            f"Took a standby load of {1000 * sum(standby_kw.values()):,.0f} W in all off the power of {named(rows)}. "
+            "It cannot be switched, so leave it out of rated_power_kw."
+        )
 
 
 def _sorted_by_device(table: Table, fleet: Fleet) -> tuple[Indices, Indices]:
@@ -177,21 +223,43 @@ def _sorted_by_device(table: Table, fleet: Fleet) -> tuple[Indices, Indices]:
 
 
 def _temperatures_c(
-    table: Table, column: str, kind: Indices, low: Floats | float, high: Floats | float
+    table: Table,
+    column: str,
+    kind: Indices,
+    low: Floats | float,
+    high: Floats | float,
+    marks: Flags | bool = False,
 ) -> Floats:
-    """A few impossible readings are a sensor's faults. Most of a kind's being too high is a wrong unit."""
+    """A few impossible readings are a sensor's faults. Most of a kind's being so is a wrong unit."""
     values = table.numbers(column)
-    too_high = values > high
-    given, above = (np.bincount(kind, rows, len(KINDS)) for rows in (~np.isnan(values), too_high))
-    for suspect in np.flatnonzero(above > given / 2)[:1]:
+    too_high, too_low = values > high, values < low
+    suspects = too_high | (too_low & (values / 10 >= low) & (values != _NO_PROBE_C) & (values < -100))
+    given, odd = (np.bincount(kind, rows, len(KINDS)) for rows in (~np.isnan(values), suspects))
+    for suspect in np.flatnonzero(odd > given / 2)[:1]:
+        rows = suspects & (kind == suspect)
+        limits = (np.broadcast_to(limit, values.shape)[rows] for limit in (low, high))
         _reject_first(
             table,
-            too_high & (kind == suspect),
+            rows,
             column,
-            f"too high for a {KINDS[suspect].replace('_', ' ')}, like most of that kind's readings. "
-            f"If they are in Fahrenheit, name the column {column.removesuffix('_c')}_f.",
+            f"too {'high' if too_high[np.argmax(rows)] else 'low'} for a {KINDS[suspect].replace('_', ' ')}, like "
+            f"most of that kind's readings. {_likely_units(column, values[rows], *limits)}",
         )
-    return _without(table, column, too_high | (values < low))
+    return _without(table, column, too_high | too_low | marks)
+
+
+def _likely_units(column: str, values: Floats, low: Floats, high: Floats) -> str:
+    stem = column.removesuffix("_c")
+    hints = [
+        f"If they are in {unit}, {remedy}."
+        for unit, celsius, remedy in (
+            ("Fahrenheit", (values - 32) / 1.8, f"name the column {stem}_f"),
+            ("kelvin", values - 273.15, f"name the column {stem}_k"),
+            ("tenths of a degree", values / 10, "divide them by 10"),
+        )
+        if np.mean((celsius >= low) & (celsius <= high)) > 0.5
+    ]
+    return " ".join(hints) or "Check the sensors, the unit and the kind."
 
 
 def _powers_kw(table: Table, rated_kw: Floats) -> Floats:

@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+from vbflex.tables.home_assistant import as_records
 from vbflex.tables.problems import refusal, shown
 from vbflex.tables.sheet import Score, Sheet, sheet_of_rows
 from vbflex.tables.sources import check_shape, check_size
@@ -23,7 +24,7 @@ class _Found(NamedTuple):
 
 def read_json(name: str, utf8: bytes, score: Score) -> Sheet:
     check_size(name, len(utf8), MAX_JSON_BYTES, "the JSON")
-    document = _parse(name, utf8.decode())
+    document = as_records(_parse(name, utf8.decode()))
     tables = sorted(
         ((score(found.header), found) for found in _tables(name, score, document, "", {}, 0)),
         key=lambda scored: (scored[0], scored[1].length),

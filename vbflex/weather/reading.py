@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from vbflex.tables import Column, Source
 from vbflex.tables.columns import TIME_ALIASES, Headers
+from vbflex.tables.home_assistant import ENTITY_COLUMNS
 from vbflex.tables.problems import listed, refusal, shown
 from vbflex.tables.reading import convert, open_sheet
 from vbflex.tables.sheet import Sheet, mask_of
@@ -15,6 +16,7 @@ from vbflex.tables.sources import load
 from vbflex.tables.text import squash
 from vbflex.times import MADRID
 from vbflex.weather.dated import check_readings, series_by_site
+from vbflex.weather.home_assistant import outdoor_sheet
 from vbflex.weather.irradiance import add_irradiance, find_irradiance
 from vbflex.weather.series import DatedSeries, TypicalYear
 from vbflex.weather.typical import is_epw, is_typical, read_epw, typical_year, widened_if_epw
@@ -42,7 +44,7 @@ def read_weather(source: Source, *, zone: ZoneInfo = MADRID) -> TypicalYear | Da
     Raises:
         TableError: with every problem found, up to a cap.
     """
-    sheet = open_sheet(widened_if_epw(load(source)), WEATHER_COLUMNS)
+    sheet = open_sheet(widened_if_epw(load(source)), (*WEATHER_COLUMNS, *ENTITY_COLUMNS))
     if _pvgis_product(sheet) == "hourly":
         raise refusal(
             sheet.name,
@@ -62,7 +64,7 @@ def read_weather(source: Source, *, zone: ZoneInfo = MADRID) -> TypicalYear | Da
 
 def read_observations(source: Source, *, zone: ZoneInfo = MADRID) -> dict[str | None, DatedSeries]:
     """Dated readings for each value of the `site` column. Rows without a site are under None."""
-    sheet = open_sheet(source, WEATHER_COLUMNS)
+    sheet = open_sheet(source, (*WEATHER_COLUMNS, *ENTITY_COLUMNS))
     weather = _read(sheet, zone)
     if isinstance(weather, TypicalYear):
         message = "this is a typical year, not observations. Give a table of real times with temp_air_c."
@@ -73,6 +75,7 @@ def read_observations(source: Source, *, zone: ZoneInfo = MADRID) -> dict[str | 
 def _read(sheet: Sheet, zone: tzinfo) -> TypicalYear | dict[str | None, DatedSeries]:
     if is_epw(sheet):
         return read_epw(sheet)
+    sheet = outdoor_sheet(sheet)
     source = sheet.name
     product = _pvgis_product(sheet)
     if product:

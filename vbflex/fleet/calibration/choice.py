@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 from vbflex.fleet.calibration.fit import DeviceFit, Subject
 from vbflex.fleet.calibration.houses import fit_houses
+from vbflex.fleet.calibration.instruments import check_instruments
 from vbflex.fleet.calibration.meter import Rating, metered_rating
 from vbflex.fleet.calibration.one_node import fit_one_node
 from vbflex.fleet.calibration.reasons import UnfitError
@@ -23,6 +24,8 @@ def fit_devices(
         usual = next(values for (kind, _), values in typical_parameters().items() if kind == subject.kind)
         rated_kw = subject.given.get("rated_power_kw", usual["rated_power_kw"])
         try:
+            if not like:
+                check_instruments(subject.readings, rated_kw)
             ratings[place] = metered_rating(subject.readings, rated_kw, subject.kind == "heat_pump")
         except UnfitError as error:
             fits[place] = DeviceFit(reason=error.reason)

@@ -8,8 +8,8 @@ import pandas as pd
 
 from vbflex.fleet.calibration.reasons import Reason, UnfitError
 from vbflex.fleet.checks import LIMITS, LIMITS_BY_KIND
+from vbflex.fleet.readings import Readings
 from vbflex.fleet.snapshot import MODEL_PARAMETERS, Fleet
-from vbflex.fleet.telemetry import Readings
 
 CAUTIOUS_ERROR = 0.3
 

@@ -31,6 +31,7 @@ ASSUMPTION = (
 UNMEASURED_ERROR = 0.05  # of the rated power, for a tank or a house whose error could not be measured
 
 _POWER_MISMATCH = 0.15
+_IMPLAUSIBLE_SHARE = 0.1  # of the kind's rated power
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,6 +192,12 @@ def _doubts_about_power(table: Table, fits: list[DeviceFit]) -> Iterator[str]:
     ).T
     if (rows := ~np.isnan(used_kw) & np.isnan(given_kw) & np.isnan(running_kw)).any():
         yield f"Assumed the kind's rated power for {named(table, rows)}. Bids scale with it, so give it."
+    usual_kw = Fleet.of(table.frame[["device_id", "kind"]]).parameter("rated_power_kw", cooling_season=False)
+    if (rows := np.isnan(given_kw) & (running_kw < _IMPLAUSIBLE_SHARE * usual_kw)).any():
+        yield (
+            f"The measured power of {named(table, rows)} is implausibly low for the kind. If it is each interval's "
+            "energy, name the column energy_kwh."
+        )
     far, kept = (
         np.abs(running_kw / given_kw - 1) > _POWER_MISMATCH,
         np.array([fit.model == "rc" for fit in fits]),

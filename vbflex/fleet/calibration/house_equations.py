@@ -16,7 +16,7 @@ from vbflex.engine.surroundings import HOURS, PROFILE_HOURS, profile_weights
 from vbflex.fleet.calibration.reasons import Reason, UnfitError
 from vbflex.fleet.habits import local_hour
 from vbflex.fleet.log import EVERY_MINUTE_MIN, Log
-from vbflex.fleet.telemetry import Readings
+from vbflex.fleet.readings import Readings
 from vbflex.weather.series import sample_readings
 
 MASS_TIME_CONSTANTS_MIN = (16, 24, 36, 54, 80, 120, 180, 300)

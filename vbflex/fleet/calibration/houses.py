@@ -15,7 +15,7 @@ from vbflex.fleet.calibration.reasons import Reason, UnfitError
 from vbflex.fleet.kinds import model_defaults
 from vbflex.fleet.lists import list_cell
 from vbflex.fleet.log import EVERY_MINUTE_MIN, LONGEST_LOG_MIN, Log, running_share
-from vbflex.fleet.telemetry import Readings
+from vbflex.fleet.readings import Readings
 
 _LEAST_QUALITY = 0.3
 _LEAST_GAIN = 0.15  # over the one-node model; below it, the simpler model is as good

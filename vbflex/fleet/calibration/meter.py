@@ -6,7 +6,7 @@ import numpy as np
 
 from vbflex.fleet.calibration.reasons import Reason, UnfitError
 from vbflex.fleet.log import EVERY_MINUTE_MIN
-from vbflex.fleet.telemetry import Readings
+from vbflex.fleet.readings import Readings
 
 _STANDBY_SHARE = 0.1
 _FEWEST_READINGS = 10

@@ -10,7 +10,7 @@ from vbflex.fleet.calibration.reasons import Reason, UnfitError
 from vbflex.fleet.calibration.steps import Steps, Trace
 from vbflex.fleet.calibration.thermostat import fit_thermostat
 from vbflex.fleet.kinds import typical_parameters
-from vbflex.fleet.telemetry import Readings
+from vbflex.fleet.readings import Readings
 
 PARTIAL_ERROR = 0.1  # the gain follows from the consumption, which a partial fit still knows
 LEAST_QUALITY, MOST_ERROR = 0.3, 0.5
@@ -23,6 +23,7 @@ _FEWEST_COARSE_SWITCHES = 20
 _CAUTIOUS_SPEED = 1.1  # a faster device stores less, so it promises less in both directions
 _WIDEST_COARSE_BAND = 3  # times the expected one
 _FEWEST_LEVELS_IN_BAND = 4
+_TURN_ERROR = 6**-0.5  # of a step: the standard deviation of two roundings
 
 
 def fit_one_node(readings: Readings, kind: str, mode: str | None, given: Parameters) -> DeviceFit:
@@ -71,13 +72,17 @@ def _fit(readings: Readings, kind: str, mode: str | None, given: Parameters) -> 
     if dynamics.quality < LEAST_QUALITY or dynamics.error > MOST_ERROR:
         raise UnfitError(Reason.POOR_FIT, dynamics.quality)
     stop_c, start_c, dwell_min = fit_thermostat(steps, dynamics)
-    if start_c - stop_c < _FEWEST_LEVELS_IN_BAND * steps.resolution_c:
-        reason, details = Reason.COARSE_SENSOR, {"parameter_error": max(dynamics.error, PARTIAL_ERROR)}
+    # Between reports on change, where each run turned is known only to within a step.
+    unsure = float(np.hypot(dynamics.error, _TURN_ERROR * readings.report_step_c / (start_c - stop_c)))
+    if unsure > MOST_ERROR:
+        raise UnfitError(Reason.COARSE_SENSOR, dynamics.quality)
+    if start_c - stop_c < _FEWEST_LEVELS_IN_BAND * max(steps.resolution_c, readings.report_step_c):
+        reason, details = Reason.COARSE_SENSOR, {"parameter_error": max(unsure, PARTIAL_ERROR)}
     else:
         noise = dynamics.noise.c_per_sqrt_min
         reason = None
         details = {
-            "parameter_error": dynamics.error,
+            "parameter_error": unsure,
             "noise_c_per_sqrt_min": noise,
             "min_dwell_min": dwell_min,
         }

@@ -10,7 +10,15 @@ class Reason(Enum):
     TOO_LITTLE = "there are under 6 hours or 24 readings with both a temperature and a state"
     OTHER_WEEKS = "their telemetry ends over six weeks before that of the other tanks. Calibrate them apart"
     STUCK_SENSOR = "the temperature never changes"
-    NO_CYCLES = "the thermostat switched too seldom. Give more days"
+    NO_CYCLES = "their state or power shows too few switches. Give more days, or check what reports it"
+    SATURATED_SENSOR = (
+        "the temperature stays at one highest or lowest value, as when a sensor's range ends inside the band"
+    )
+    IMPLAUSIBLE_POWER = (
+        "their power is implausible: it never passes a twentieth of the rated power, or of their kind's. If it is each "
+        "interval's energy, name the column energy_kwh. Otherwise check its unit, and rated_power_kw"
+    )
+    COARSE_METER = "the steps of energy_kwh are too large to show when they ran. Give is_on or power_kw"
     NO_AMBIENT = (
         "a heat pump needs the outdoor temperature: ambient_c, or a --weather file that covers those days"
     )

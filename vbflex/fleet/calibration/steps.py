@@ -7,7 +7,7 @@ import numpy as np
 
 from vbflex.engine.devices import Flags, Floats
 from vbflex.fleet.calibration.reasons import Reason, UnfitError
-from vbflex.fleet.telemetry import Readings, held_between_changes
+from vbflex.fleet.readings import Readings, held_between_changes
 
 ASSUMED_INDOOR_C = 22.0  # `predict`'s default, at which the baseline is then the observed consumption
 

@@ -5,7 +5,7 @@ import numpy as np
 from vbflex.fleet.calibration.disturbances import MAD_TO_SD
 from vbflex.fleet.calibration.reasons import Reason, UnfitError
 from vbflex.fleet.log import running_share
-from vbflex.fleet.telemetry import Readings
+from vbflex.fleet.readings import Readings
 
 _OVER_MIN = 5
 _LEAST_PLUNGE_C, _PLUNGE_SD = 0.8, 6

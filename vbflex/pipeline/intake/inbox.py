@@ -34,8 +34,10 @@ from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.tables import Intake
 from vbflex.tables import Column, Upload
 from vbflex.tables.columns import Headers
+from vbflex.tables.home_assistant import ENTITY_COLUMNS
 from vbflex.tables.reading import open_sheet
 from vbflex.tables.sources import load
+from vbflex.weather.home_assistant import is_outdoor_history, outdoor_sheet
 from vbflex.weather.reading import WEATHER_COLUMNS
 
 logger = logging.getLogger("vbflex.inbox")
@@ -125,9 +127,18 @@ def _import(workspace: Workspace, upload: Upload, clock: Clock, arrived_at: date
         return Arrival(upload.name, "results", f"unknown ids: {', '.join(unknown)}" if unknown else "")
     identity = [column for column in FLEET_COLUMNS if column.required]
     temperature = [column for column in WEATHER_COLUMNS if column.name == "temp_air_c"]
-    header = open_sheet(
-        upload, (*FLEET_COLUMNS, *WEATHER_COLUMNS, *_PRICE_COLUMNS, *SHARE_COLUMNS, *METERED_COLUMNS)
-    ).header
+    sheet = open_sheet(
+        upload,
+        (
+            *FLEET_COLUMNS,
+            *WEATHER_COLUMNS,
+            *_PRICE_COLUMNS,
+            *SHARE_COLUMNS,
+            *METERED_COLUMNS,
+            *ENTITY_COLUMNS,
+        ),
+    )
+    header = outdoor_sheet(sheet).header if is_outdoor_history(sheet) else sheet.header
     priced = Headers(_PRICE_COLUMNS).score(header)
     # A snapshot may have a power too.
     stated = Headers([*_DEVICE_COLUMNS, *temperature]).score(header)
