@@ -34,7 +34,9 @@ class Readings:
     def resolution_c(self) -> float:
         """The thermometer's smallest step, from a hundredth of a degree to a whole one."""
         moves_c = np.abs(np.diff(self.temperature_c))
-        return max(round(float(np.min(moves_c, where=moves_c > 1e-3, initial=1)), 3), 0.01)
+        return max(
+            round(float(np.min(moves_c, where=moves_c > 1e-3, initial=1)), 3), self.report_step_c, 0.01
+        )
 
     def without_strays(self) -> "Readings":
         """Less the few readings that a wrong clock has put weeks before or after all the others."""

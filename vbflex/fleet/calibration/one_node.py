@@ -76,7 +76,7 @@ def _fit(readings: Readings, kind: str, mode: str | None, given: Parameters) -> 
     unsure = float(np.hypot(dynamics.error, _TURN_ERROR * readings.report_step_c / (start_c - stop_c)))
     if unsure > MOST_ERROR:
         raise UnfitError(Reason.COARSE_SENSOR, dynamics.quality)
-    if start_c - stop_c < _FEWEST_LEVELS_IN_BAND * max(steps.resolution_c, readings.report_step_c):
+    if start_c - stop_c < _FEWEST_LEVELS_IN_BAND * steps.resolution_c:
         reason, details = Reason.COARSE_SENSOR, {"parameter_error": max(unsure, PARTIAL_ERROR)}
     else:
         noise = dynamics.noise.c_per_sqrt_min

@@ -27,6 +27,7 @@ class Trace:
     duty: Floats
     ambient_c: Floats
     running_kw: float  # NaN unless the power was measured
+    report_step_c: float
 
     @classmethod
     def of(cls, readings: Readings, outdoors: bool, rated_kw: float) -> "Trace":
@@ -40,7 +41,12 @@ class Trace:
         if len(rows) < _FEWEST_READINGS:
             raise UnfitError(Reason.NO_AMBIENT if np.isnan(ambient_c).any() else Reason.TOO_LITTLE)
         return cls(
-            readings.minute[rows], readings.temperature_c[rows], duty[rows], ambient_c[rows], running_kw
+            readings.minute[rows],
+            readings.temperature_c[rows],
+            duty[rows],
+            ambient_c[rows],
+            running_kw,
+            readings.report_step_c,
         )
 
 
@@ -95,7 +101,7 @@ class Steps:
         drive = sign * mean(trace.ambient_c - trace.temperature_c)
         return cls(
             minutes, need[:-1], change, drive, mean(trace.duty), on[:-1],
-            whole & same, whole & ~same, usual_min, float(moves.min()),
+            whole & same, whole & ~same, usual_min, max(float(moves.min()), trace.report_step_c),
         )  # fmt: skip
 
     @cached_property

@@ -8,7 +8,7 @@ from vbflex.fleet.log import running_share
 from vbflex.fleet.readings import Readings
 
 _OVER_MIN = 5
-_LEAST_PLUNGE_C, _PLUNGE_SD = 0.8, 6
+_LEAST_PLUNGE_C, _PLUNGE_SD, _PLUNGE_STEPS = 0.8, 6, 1.5
 _FEWEST_PLUNGES, _LEAST_PLUNGE_SHARE = 2, 0.2
 _FEWEST_MINUTES, _FEWEST_SWITCHES, _WIDEST_SPACING_MIN = 360, 3, 20
 _STRAY_SHARE = 0.002
@@ -26,7 +26,8 @@ def shows_draws(readings: Readings) -> bool:
     fall_c = -np.diff(reading_c[:: max(round(_OVER_MIN / readings.spacing_min), 1)])
     if not (falls := fall_c[fall_c > 0]).size:
         return False
-    plunges = falls[falls > max(_LEAST_PLUNGE_C, _PLUNGE_SD * float(np.median(np.abs(fall_c))))]
+    least_c = max(_LEAST_PLUNGE_C, _PLUNGE_STEPS * readings.report_step_c)
+    plunges = falls[falls > max(least_c, _PLUNGE_SD * float(np.median(np.abs(fall_c))))]
     rises = -fall_c[fall_c < -_LEAST_PLUNGE_C / 4].sum()
     return len(plunges) >= _FEWEST_PLUNGES and plunges.sum() > _LEAST_PLUNGE_SHARE * rises
 

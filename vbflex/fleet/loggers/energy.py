@@ -10,6 +10,7 @@ from vbflex.fleet.loggers.series import Series
 _FEWEST_READINGS = 3
 _FEWEST_STEPS = 4  # of the meter, in an interval or in a run at full power
 _LATE, _GAP = 1.5, 3.5
+_INSTANT_MIN = 1e-4
 _LEAP = 3.0  # times the running power: a counter that came back from a false zero
 
 
@@ -66,15 +67,17 @@ def _is_counter(values: Floats, added_kwh: Floats, change_c: Floats) -> bool:
 def _between_ticks(minute: Floats, added_kwh: Floats) -> Metered:
     """A long wait for the next step is a rest, with that step's share of running on either side of it."""
     apart, added_kwh = np.diff(minute), np.nan_to_num(added_kwh)
-    running_kw = float(np.median(60 * added_kwh / apart))
-    if not running_kw > 0:
+    rests = added_kwh / apart <= np.quantile(added_kwh / apart, 0.75) / 2
+    if rests.all():
         return Metered(Series(minute[:0], minute[:0]))
-    run_min = 60 * added_kwh / running_kw
-    rests = apart > 2 * run_min
-    times = np.concatenate(
-        [minute, (minute[:-1] + run_min / 2 + 1e-4)[rests], (minute[1:] - run_min / 2 - 1e-4)[rests]]
+    running_kw = float(60 * added_kwh[~rests].sum() / apart[~rests].sum())
+    half_min = (30 * added_kwh / running_kw).clip(_INSTANT_MIN, apart / 3)
+    stops, starts = (
+        np.append((minute[:-1] + half_min)[rests], minute[-1] + half_min[-1]),
+        (minute[1:] - half_min)[rests],
     )
-    power_kw = np.repeat([running_kw, 0, running_kw], [len(minute), rests.sum(), rests.sum()])
+    times = np.concatenate([minute, stops, starts])
+    power_kw = np.repeat([running_kw, 0, running_kw], [len(minute), len(stops), len(starts)])
     order = np.argsort(times)
     return Metered(Series(times[order], power_kw[order]), bool(rests.mean() > 1 / _FEWEST_STEPS))
 

@@ -38,18 +38,14 @@ class Reports:
             return None
         step_c, soonest = float(np.quantile(moves_c[moved], 0.25)), float(np.quantile(apart, 0.1))
         on = state.held(minute) == 1
-        switched, waited = on[1:] != on[:-1], apart > _WAIT * soonest
-        longest = np.quantile(apart, 0.98)
-        heartbeat = (np.abs(apart / longest - 1) < _RARE) & (longest >= _HEARTBEAT * soonest)
-        needless = ~moved & ~switched & ~heartbeat
-        on_change = (
-            waited.sum() >= max(_FEWEST_WAITS, _RARE * len(apart))
-            and heartbeat.mean() < 0.5
-            and np.mean(moves_c[waited] <= _ONE_STEP * step_c) >= _MOST
-            and needless[waited].mean() < 2 * _RARE
-            and np.mean(needless & ~(np.abs(np.diff(power.held(minute))) > 0)) < _RARE
-        )
-        if on_change or _is_silent_in_one_state(apart, on[:-1]):
+        news = moved | (on[1:] != on[:-1])
+        powered = np.abs(np.diff(power.held(minute))) > 0
+        if (
+            _waits_for_news(apart, moves_c / step_c, news, powered)
+            or _has_heartbeat(apart, moved, news | powered)
+            or _moves_by_single_steps(moves_c / step_c)
+            or _is_silent_in_one_state(apart, on[:-1])
+        ):
             return cls(temperature, state, step_c, soonest)
         return None
 
@@ -140,6 +136,37 @@ class Reports:
         """The silences that are far longer than is usual in their state."""
         usual = [np.quantile(apart[rows], 0.97) if rows.any() else 0 for rows in (~on, on)]
         return np.asarray(apart > _OUTAGE * np.maximum(np.where(on, usual[1], usual[0]), 5))
+
+
+def _waits_for_news(apart: Floats, steps: Floats, news: Flags, powered: Flags) -> bool:
+    """Whether long waits end in a change of one step, and hardly any row repeats the one before."""
+    soonest, longest = np.quantile(apart, [0.1, 0.98])
+    waited = apart > _WAIT * soonest
+    heartbeat = (np.abs(apart / longest - 1) < _RARE) & (longest >= _HEARTBEAT * soonest)
+    needless = ~news & ~heartbeat
+    return bool(
+        waited.sum() >= max(_FEWEST_WAITS, _RARE * len(apart))
+        and heartbeat.mean() < 0.5
+        and np.mean(steps[waited] <= _ONE_STEP) >= _MOST
+        and needless[waited].mean() < 2 * _RARE
+        and np.mean(needless & ~powered) < _RARE
+    )
+
+
+def _has_heartbeat(apart: Floats, moved: Flags, news: Flags) -> bool:
+    """Whether rows of a steady rhythm repeat the temperature, and those that break it bring something new."""
+    early = apart < (1 - _RARE) * np.quantile(apart, 0.98)
+    return bool(
+        min(early.sum(), (~early).sum()) >= _FEWEST_WAITS
+        and moved[~early].mean() < 2 * _RARE
+        and news[early].mean() > 1 - _RARE
+        and moved[early].mean() > 0.5
+    )
+
+
+def _moves_by_single_steps(steps: Floats) -> bool:
+    """Whether every reading is the same distance from the one before, as no clock would find them."""
+    return bool(np.mean(np.abs(steps - 1) < _RARE) > 1 - _RARE)
 
 
 def _is_silent_in_one_state(apart: Floats, on: Flags) -> bool:
