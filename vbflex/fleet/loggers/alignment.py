@@ -38,12 +38,15 @@ def aligned(logged: Readings, energy_kwh: Floats, outages_min: Floats, apart: bo
         temperature_c = reports.line_c(times)
 
     def at_times(series: Series) -> Floats:
-        if series.is_regular and not (reports and np.isin(series.minute, temperature.minute).all()):
+        if series.is_sampled and not (reports and np.isin(series.minute, temperature.minute).all()):
             return series.nearest(times)
         return np.where(series.interrupted(times, outages_min), np.nan, series.held(times))
 
     def weather(values: Floats) -> Floats:
-        return sample_readings(*Series.known(logged.minute, values), times, _LONGEST_WEATHER_GAP_MIN)
+        minute, values = Series.known(logged.minute, values)
+        if len(minute) and times[-1] > minute[-1]:  # the last holds
+            minute, values = np.append(minute, times[-1]), np.append(values, values[-1])
+        return sample_readings(minute, values, times, _LONGEST_WEATHER_GAP_MIN)
 
     return replace(
         logged,
@@ -73,6 +76,6 @@ def _is_logged_apart(logged: Readings, temperature: Series, is_on: Series, power
     return bool(
         both < len(temperature.minute) / 2
         and len(state.minute) > 1
-        and not state.is_regular
+        and not state.is_sampled
         and np.mean(np.diff(state.values) == 0) < _FEW_REPEATS
     )

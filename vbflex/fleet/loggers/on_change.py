@@ -17,6 +17,7 @@ _FEWEST_READINGS, _FEWEST_WAITS = 24, 10
 _WAIT, _GAP, _HEARTBEAT = 1.5, 3.5, 5.0  # times a short, the usual and a short interval
 _ONE_STEP = 1.5
 _RARE, _MOST, _NEARLY_ALL = 0.05, 0.7, 0.9
+_BY_CLOCK = 0.4  # of the intervals, if they are exactly the shortest
 _OUTAGE = 3.0  # times the longest usual silence
 
 
@@ -143,7 +144,13 @@ def _waits_for_news(apart: Floats, steps: Floats, news: Flags, powered: Flags) -
     soonest, longest = np.quantile(apart, [0.1, 0.98])
     waited = apart > _WAIT * soonest
     heartbeat = (np.abs(apart / longest - 1) < _RARE) & (longest >= _HEARTBEAT * soonest)
-    needless = ~news & ~heartbeat
+    needless, ended = ~news & ~heartbeat, steps[waited & ~heartbeat]
+    # A device that switches between most readings always has news, also where a clock's rows were lost.
+    if np.mean(np.abs(apart / soonest - 1) < 0.01) > _BY_CLOCK and (
+        np.count_nonzero(np.abs(ended - 1) < 0.5) < 0.8 * len(ended)
+        or np.mean((steps == 0) & ~heartbeat) > 0.25
+    ):
+        return False
     return bool(
         waited.sum() >= max(_FEWEST_WAITS, _RARE * len(apart))
         and heartbeat.mean() < 0.5

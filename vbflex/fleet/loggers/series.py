@@ -30,6 +30,14 @@ class Series(NamedTuple):
             apart[(apart <= _LATE * usual) & (apart >= usual / _LATE)].sum() >= _REGULAR_SHARE * apart.sum()
         )
 
+    @property
+    def is_sampled(self) -> bool:
+        """Whether a state or a power was read by the clock. A log of even runs is regular too, but repeats no rest."""
+        if not self.is_regular:
+            return False
+        rests = self.values <= (self.values.min() + self.values.max()) / 2
+        return bool((rests[1:] & rests[:-1]).sum() > rests.sum() / 5)
+
     def latest(self, times: Floats) -> Indices:
         """The row in force at each time; −1 before the first."""
         return np.searchsorted(self.minute, times + 1e-6, "right") - 1
