@@ -50,9 +50,9 @@ def test_one_year_gives_the_same_temperatures_in_every_form(form):
     assert year.warnings == ()
 
 
-def test_an_epw_that_is_not_from_pvgis_means_its_zone():
+def test_an_epw_that_is_not_from_pvgis_has_hour_1_at_01_00_in_its_zone():
     year = read_weather(upload(years.EPW.replace("ECMWF/ERA", "SWEC")))
-    assert at(year, "2026-01-01T00:00+01:00", "2026-01-01T05:00+01:00") == [0, 0.05]
+    assert at(year, "2026-01-01T01:00+01:00", "2026-01-01T06:00+01:00") == [0, 0.05]
 
 
 @pytest.mark.parametrize(

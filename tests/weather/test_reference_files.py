@@ -33,11 +33,11 @@ def test_each_form_of_a_pvgis_year_matches_pvlibs_reading_of_the_csv(folder, suf
     assert year.ghi_w_m2.tolist() == expected["ghi"].tolist()
 
 
-def test_an_epw_in_local_time_and_latin_1_matches_pvlib_at_every_instant(folder):
+def test_an_epw_in_local_time_and_latin_1_has_each_temperature_at_the_end_of_pvlibs_hour(folder):
     path = folder / "ESP_Madrid.082210_SWEC.epw"
     with path.open(encoding="latin-1") as file:
         expected, _ = iotools.read_epw(file, coerce_year=2026)
-    assert at(read_weather(path), *expected.index) == expected["temp_air"].tolist()
+    assert at(read_weather(path), *expected.index + pd.Timedelta(hours=1)) == expected["temp_air"].tolist()
 
 
 def test_the_observations_keep_only_real_readings(folder):

@@ -22,6 +22,7 @@ from vbflex.cli import (
     imports,
     ledger,
     predict,
+    prices,
     programme,
     replay,
     results,
@@ -59,8 +60,7 @@ for operation in (
 ):
     app.command()(operation)
 
-prices = typer.Typer(help="Market prices.", no_args_is_help=True)
-prices.command("import")(imports.import_prices)
+prices.app.command("import")(imports.import_prices)
 activations = typer.Typer(help="The history of aFRR calls.", no_args_is_help=True)
 activations.command("import")(imports.import_activations)
 meters = typer.Typer(help="Meter readings, from your own dispatch system.", no_args_is_help=True)
@@ -74,7 +74,7 @@ app.add_typer(weather.app, name="weather")
 app.add_typer(bids.app, name="bids")
 app.add_typer(alerts.app, name="alerts")
 app.add_typer(results.app, name="results")
-app.add_typer(prices, name="prices")
+app.add_typer(prices.app, name="prices")
 app.add_typer(activations, name="activations")
 app.add_typer(deliveries.app, name="deliveries")
 app.add_typer(meters, name="meters")

@@ -71,7 +71,7 @@ def import_prices(
     workspace: WorkspaceOption = None,
     json: JsonFlag = False,
 ) -> None:
-    """Store market prices, from a table or an ESIOS file."""
+    """Store market prices, from a table or a file of OMIE, ENTSO-E or ESIOS."""
     from vbflex.pipeline.intake import imports
 
     opened = open_workspace(workspace)

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from vbflex.tables.cells import Reject, to_flags, to_text, to_words
 from vbflex.tables.columns import Column, Headers, Match
 from vbflex.tables.delimited import read_delimited
+from vbflex.tables.index import name_time_index
 from vbflex.tables.numbers import NumberStyle, to_numbers
 from vbflex.tables.problems import Problem, TableError, listed, refusal, shown
 from vbflex.tables.records import read_json
@@ -120,6 +121,7 @@ def convert(
     headers = Headers(columns)
     _join_date_and_clock(sheet, headers)
     _spread_shared_values(sheet, headers)
+    name_time_index(sheet, headers)
     matches, problems = headers.assign(sheet.header, sheet.header_line)
     if problems:
         raise TableError(sheet.name, problems, place=sheet.place)

@@ -38,6 +38,11 @@ def read_workbook(upload: Upload, score: Score) -> Sheet:
     )
 
 
+def workbook_rows(upload: Upload, score: Score) -> list[Row]:
+    with _damage_named(upload.name):
+        return list(chain(*_best_worksheet(upload, score)))
+
+
 def _best_worksheet(upload: Upload, score: Score) -> tuple[list[Row], Iterator[Row]]:
     uncalculated = _inspect(upload)
     values = _worksheets(upload, data_only=True)

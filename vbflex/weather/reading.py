@@ -1,4 +1,4 @@
-"""Reading weather files: PVGIS and EPW typical years, Open-Meteo replies and dated tables."""
+"""Reading weather files: PVGIS and EPW typical years, Open-Meteo and AEMET files, and dated tables."""
 
 from datetime import UTC, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pyarrow.compute as pc
 
-from vbflex.tables import Column, Source
+from vbflex.tables import Column, Source, Upload
 from vbflex.tables.columns import TIME_ALIASES, Headers
 from vbflex.tables.problems import listed, refusal, shown
 from vbflex.tables.reading import convert, open_sheet
@@ -14,8 +14,10 @@ from vbflex.tables.sheet import Sheet, mask_of
 from vbflex.tables.sources import load
 from vbflex.tables.text import squash
 from vbflex.times import MADRID
+from vbflex.weather.aemet import AEMET_MARKS, from_aemet, is_aemet, refuse_other_aemet_replies
 from vbflex.weather.dated import check_readings, series_by_site
 from vbflex.weather.irradiance import add_irradiance, find_irradiance
+from vbflex.weather.open_meteo_tables import stated_above, temperature_table
 from vbflex.weather.series import DatedSeries, TypicalYear
 from vbflex.weather.typical import is_epw, is_typical, read_epw, typical_year, widened_if_epw
 
@@ -42,7 +44,7 @@ def read_weather(source: Source, *, zone: ZoneInfo = MADRID) -> TypicalYear | Da
     Raises:
         TableError: with every problem found, up to a cap.
     """
-    sheet = open_sheet(widened_if_epw(load(source)), WEATHER_COLUMNS)
+    sheet = _open(widened_if_epw(load(source)))
     if _pvgis_product(sheet) == "hourly":
         raise refusal(
             sheet.name,
@@ -62,12 +64,18 @@ def read_weather(source: Source, *, zone: ZoneInfo = MADRID) -> TypicalYear | Da
 
 def read_observations(source: Source, *, zone: ZoneInfo = MADRID) -> dict[str | None, DatedSeries]:
     """Dated readings for each value of the `site` column. Rows without a site are under None."""
-    sheet = open_sheet(source, WEATHER_COLUMNS)
+    sheet = _open(load(source))
     weather = _read(sheet, zone)
     if isinstance(weather, TypicalYear):
         message = "this is a typical year, not observations. Give a table of real times with temp_air_c."
         raise refusal(sheet.name, message)
     return weather
+
+
+def _open(upload: Upload) -> Sheet:
+    refuse_other_aemet_replies(upload)
+    sheet = open_sheet(upload, (*WEATHER_COLUMNS, *AEMET_MARKS))
+    return temperature_table(upload, sheet, Headers(WEATHER_COLUMNS).score)
 
 
 def _read(sheet: Sheet, zone: tzinfo) -> TypicalYear | dict[str | None, DatedSeries]:
@@ -77,6 +85,8 @@ def _read(sheet: Sheet, zone: tzinfo) -> TypicalYear | dict[str | None, DatedSer
     product = _pvgis_product(sheet)
     if product:
         sheet, zone, source = _without_legend(sheet), UTC, f"PVGIS {sheet.name}"
+    elif is_aemet(sheet):
+        (sheet, zone), source = from_aemet(sheet, zone), f"AEMET {sheet.name}"
     elif offset := _open_meteo_zone(sheet):
         zone, source = offset, f"{sheet.name} ({OPEN_METEO_CREDIT})"
         _state_open_meteo_unit(sheet)
@@ -134,10 +144,7 @@ def _without_legend(sheet: Sheet) -> Sheet:
 
 def _open_meteo_zone(sheet: Sheet) -> tzinfo | None:
     """Open-Meteo writes all times of a reply at one offset, even across a change of the clocks."""
-    stated = dict(sheet.shared)
-    rows = [row for row in sheet.above if any(row)]
-    if len(rows) >= 2:  # its CSV and XLSX have these values in two rows above the header
-        stated |= dict(zip(rows[0], rows[1], strict=False))
+    stated = sheet.shared | stated_above(sheet)
     if "utc_offset_seconds" not in stated:
         return None
     if "location_id" in stated:

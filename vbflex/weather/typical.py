@@ -45,7 +45,11 @@ def is_epw(sheet: Sheet) -> bool:
 
 
 def read_epw(sheet: Sheet) -> TypicalYear:
-    """`sheet` has the LOCATION line as its header. Hour 1 is 00:00 in that line's zone, as pvlib has it."""
+    """`sheet` has the LOCATION line as its header. Hour 1 ends at 01:00 in that line's zone.
+
+    By EnergyPlus's data dictionary, a row's temperature is that at its end, and its irradiance the hour's mean.
+    PVGIS instead writes the instant 00:00 UTC as hour 1.
+    """
     from_pvgis = sheet.header[4] == _PVGIS_EPW_SOURCE  # whose header says UTC+1, though its rows are UTC
     offset_h = 0.0 if from_pvgis else float(sheet.header[_EPW_ZONE_FIELD].replace(",", "."))
     if not -12 <= offset_h <= 14:
@@ -59,9 +63,8 @@ def read_epw(sheet: Sheet) -> TypicalYear:
     month, day, hour = (table.numbers(name) for name in ("month", "day", "hour"))
     local_c, local_w_m2 = _whole_year(table, month, day, hour - 1)
     hours = np.arange(HOURS_IN_YEAR)
-    temp_air_c = np.interp(hours + offset_h, hours, local_c, period=HOURS_IN_YEAR)
-    # PVGIS gives instants. Other files give the mean of the hour that starts where its temperature is put.
-    middles_h = hours + (0.0 if from_pvgis else 0.5)
+    ends_h, middles_h = (hours, hours) if from_pvgis else (hours + 1, hours + 0.5)
+    temp_air_c = np.interp(hours + offset_h, ends_h, local_c, period=HOURS_IN_YEAR)
     ghi_w_m2 = np.interp(hours + offset_h, middles_h, local_w_m2, period=HOURS_IN_YEAR)
     source = f"{'PVGIS' if from_pvgis else 'EPW'} typical year {sheet.name}"
     return TypicalYear(temp_air_c, source, warnings=warnings, ghi_w_m2=if_any_known(ghi_w_m2))

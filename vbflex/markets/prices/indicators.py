@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from vbflex.markets.prices.countries import SPAIN_GEO_IDS, is_abroad
 from vbflex.tables import Column, Table
 from vbflex.tables.problems import refusal, shown
 from vbflex.tables.sheet import Sheet
@@ -24,12 +25,12 @@ INDICATORS = {
 }
 _FORMER_INDICATORS = {677: ("mfrr_energy_up",), 676: ("mfrr_energy_down",)}
 _FORMER_UNTIL = date(2024, 12, 10)
-_SPAIN, _PENINSULA = 3, 8741
 
 INDICATOR_COLUMNS = (
     Column("id", "number"),
     Column("name", "text"),
     Column("geo_id", "number"),
+    Column("geo_name", "text"),
 )
 
 
@@ -42,6 +43,11 @@ def is_esios(sheet: Sheet) -> bool:
     return bool(_about(sheet.document)) or {"id", "name", "value", "datetime"} <= set(
         map(squash, sheet.header)
     )
+
+
+def is_from_esios_client(sheet: Sheet) -> bool:
+    """Whether these are a reply's values without their indicator, as its Python clients save them."""
+    return "geoid" in map(squash, sheet.header)
 
 
 def distrust_utc_field(sheet: Sheet) -> None:
@@ -92,10 +98,16 @@ def esios_rows(
 
 def _in_spain(table: Table, rows: NDArray[np.bool_], named: str) -> NDArray[np.bool_]:
     geo = table.numbers("geo_id")
-    for here in (geo == _SPAIN, geo == _PENINSULA, np.isnan(geo)):
+    unplaced = np.isnan(geo)
+    # The website's workbook has no geo_id. It puts the country at the end of the indicator's name.
+    for column in ("geo_name", "name"):
+        if column in table:
+            texts = table.frame[column].fillna("")
+            unplaced &= ~texts.isin([text for text in texts.unique() if is_abroad(text)]).to_numpy()
+    for here in (geo == SPAIN_GEO_IDS[0], geo == SPAIN_GEO_IDS[1], unplaced):
         if (here & rows).any():
             return np.asarray(here)
-    raise refusal(table.name, f"{named} has no values for Spain (geo_id {_SPAIN} or {_PENINSULA}).")
+    raise refusal(table.name, f"{named} has no values for Spain. Download those of España or Península.")
 
 
 def _about(document: object) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Putting hourly and quarter-hourly prices on the quarter-hours that they are for."""
 
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 
 import numpy as np
 import pandas as pd
@@ -11,33 +11,41 @@ from vbflex.times import MADRID, PERIOD_MIN, local_text
 
 Floats = NDArray[np.float64]
 
+DAY_AHEAD_QUARTERS_SINCE = date(2025, 10, 1)
 PERIOD_S = 60 * PERIOD_MIN
 _PER_HOUR = 60 // PERIOD_MIN
 _MAX_BRIDGED_PERIODS = _PER_HOUR
 _HOURS_THAT_SHOW_AN_HOURLY_DAY = 12
 
 
+def lengths_of(starts_s: Floats, stated_hourly: bool | None) -> NDArray[np.int64]:
+    """How many quarter-hours each price covers, where a file gives only their starts."""
+    return np.where(_hourly((starts_s // PERIOD_S).astype(np.int64), stated_hourly), _PER_HOUR, 1)
+
+
 def on_quarter_hours(
-    starts_s: Floats, prices: Floats, stated_hourly: bool | None
+    starts_s: Floats, lengths: NDArray[np.int64], prices: Floats, *, only_when_activated: bool
 ) -> tuple[dict[datetime, float], list[str]]:
-    """The price of each quarter-hour, and warnings. A gap of up to an hour keeps the price before it."""
-    periods = (starts_s // PERIOD_S).astype(np.int64)
-    lengths = np.where(_hourly(periods, stated_hourly), _PER_HOUR, 1)
+    """The price of each quarter-hour, and warnings. A gap of up to an hour keeps the price before it.
+
+    A price that exists `only_when_activated` is never carried into a gap.
+    """
     known = ~np.isnan(prices)
-    periods, lengths, prices = periods[known], lengths[known], prices[known]
+    periods, lengths, prices = (starts_s[known] // PERIOD_S).astype(np.int64), lengths[known], prices[known]
 
     gaps = np.append(np.diff(periods) - lengths[:-1], 0)
-    short = (gaps > 0) & (gaps <= _MAX_BRIDGED_PERIODS)
+    idle = (gaps > 0) & only_when_activated
+    short = (gaps > 0) & (gaps <= _MAX_BRIDGED_PERIODS) & ~idle
+    long = (gaps > _MAX_BRIDGED_PERIODS) & ~idle
     warnings = []
     for found, report in (
         (short, "bridged {} of up to an hour with the price before; the first begins at {}."),
-        (gaps > _MAX_BRIDGED_PERIODS, "left {} of over an hour without a price; the first begins at {}."),
+        (long, "left {} of over an hour without a price; the first begins at {}."),
+        (idle, "left {} without a price, as when nothing is activated; the first begins at {}."),
     ):
         if found.any():
             first = datetime.fromtimestamp(int((periods + lengths)[found][0]) * PERIOD_S, UTC)
             warnings.append(report.format(counted(int(found.sum()), "gap"), local_text(first)))
-    if len(starts_s) == 1 and stated_hourly is None and periods[0] % _PER_HOUR == 0:
-        warnings.append("took the only price as that of one quarter-hour, not of the whole hour.")
 
     spans = zip(periods.tolist(), (lengths + gaps * short).tolist(), prices.tolist(), strict=True)
     values = {

@@ -1,7 +1,8 @@
-"""Market prices by quarter-hour, from ESIOS replies, ESIOS website exports and plain tables."""
+"""Market prices by quarter-hour, from the files of OMIE, ENTSO-E and ESIOS, and from plain tables."""
 
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -13,14 +14,22 @@ from vbflex.markets.prices.indicators import (
     esios_rows,
     has_no_values,
     is_esios,
+    is_from_esios_client,
     stated_resolution,
 )
-from vbflex.markets.prices.periods import PERIOD_S, on_quarter_hours
+from vbflex.markets.prices.periods import PERIOD_S, Floats, lengths_of, on_quarter_hours
+from vbflex.markets.prices.plausibility import Origin, screened
+from vbflex.markets.prices.sources.detection import open_prices
+from vbflex.markets.prices.sources.published import LENGTH_COLUMN, Published
+from vbflex.markets.prices.spain import only_spain
+from vbflex.markets.prices.stated_units import take_stated_units
 from vbflex.tables import Column, Source, Table
-from vbflex.tables.columns import TIME_ALIASES
+from vbflex.tables.columns import TIME_ALIASES, Headers
 from vbflex.tables.problems import refusal
-from vbflex.tables.reading import convert, open_sheet
-from vbflex.times import MADRID, local_text
+from vbflex.tables.reading import convert
+from vbflex.tables.sheet import Sheet
+from vbflex.tables.sources import load
+from vbflex.times import MADRID, PERIOD_MIN, local_text
 
 SERIES = (
     "afrr_capacity_up",
@@ -62,6 +71,16 @@ class Prices:
         return self.values.get(series, {}).get(start.astimezone(UTC))
 
 
+class _File(NamedTuple):
+    """`found` has, for each series, the column of its prices and the mask of its rows."""
+
+    table: Table
+    found: dict[str, tuple[str, np.ndarray]]
+    source: str
+    origin: Origin
+    stated_hourly: bool | None = None
+
+
 def check_series(series: str) -> None:
     if series not in SERIES:
         raise InputError(f"There is no price series {series!r}. Choose from {', '.join(SERIES)}.")
@@ -75,18 +94,14 @@ def read_prices(source: Source, *, series: str | None = None, zone: ZoneInfo = M
     """
     if series is not None:
         check_series(series)
-    sheet = open_sheet(source, _COLUMNS)
-    if has_no_values(sheet.document):
-        raise refusal(sheet.name, "this ESIOS reply has no values. They may not be published yet.")
-    if is_esios(sheet):
-        distrust_utc_field(sheet)
-        table = convert(sheet, _ESIOS_COLUMNS, zone=zone, series_by=("id", "geo_id"))
-        table.notes.clear()  # its other fields are expected
-        table.raise_problems()
-        found, name = esios_rows(table, sheet.document, series), f"ESIOS {sheet.name}"
+    opened = open_prices(load(source), _COLUMNS)
+    if isinstance(opened, Published):
+        file = _from_publisher(opened)
+    elif is_esios(opened):
+        file = _from_esios(opened, series, zone)
     else:
-        table = convert(sheet, _COLUMNS, zone=zone, series_by=("series",))
-        found, name = _plain_rows(table, series), sheet.name
+        file = _from_table(opened, series, zone)
+    table, found = file.table, file.found
     if series is not None:
         if series not in found:
             raise refusal(table.name, f"the file holds {', '.join(found)}, but not {series}.")
@@ -97,13 +112,66 @@ def read_prices(source: Source, *, series: str | None = None, zone: ZoneInfo = M
     checked = {key: _checked(table, key, *where) for key, where in found.items()}
     table.raise_problems()
     values, warnings = {}, list(table.notes)
-    for key, (starts_s, prices) in checked.items():
+    for key, rows in checked.items():
+        prices = table.numbers(found[key][0])[rows]
         if not np.isnan(prices).all():
-            values[key], gaps = on_quarter_hours(starts_s, prices, stated_resolution(sheet.document))
-            warnings += [f"{key}: {gap}" for gap in gaps]
-    if not values:
+            values[key], doubts = _one_series(file, key, rows, _without_rounding_error(prices))
+            warnings += [f"{key}: {doubt}" for doubt in doubts]
+    if not any(values.values()):
         raise refusal(table.name, "no row has a price.")
-    return Prices(values, name, tuple(warnings), bool((table.numbers("synthetic") == 1).any()))
+    return Prices(values, file.source, tuple(warnings), bool((table.numbers("synthetic") == 1).any()))
+
+
+def _from_publisher(published: Published) -> _File:
+    table = convert(published.sheet, (*_COLUMNS, LENGTH_COLUMN), zone=published.zone, series_by=("series",))
+    return _File(table, _plain_rows(table, None), f"{published.publisher} {table.name}", Origin.PUBLISHER)
+
+
+def _from_esios(sheet: Sheet, series: str | None, zone: ZoneInfo) -> _File:
+    if has_no_values(sheet.document):
+        raise refusal(sheet.name, "this ESIOS reply has no values. They may not be published yet.")
+    distrust_utc_field(sheet)
+    table = convert(sheet, _ESIOS_COLUMNS, zone=zone, series_by=("id", "name", "geo_id", "geo_name"))
+    table.notes.clear()  # its other fields are expected
+    table.raise_problems()
+    found = esios_rows(table, sheet.document, series)
+    origin = Origin.ESIOS_EXPORT if sheet.document is None else Origin.ESIOS_REPLY
+    return _File(table, found, f"ESIOS {table.name}", origin, stated_resolution(sheet.document))
+
+
+def _from_table(sheet: Sheet, series: str | None, zone: ZoneInfo) -> _File:
+    origin = Origin.TABLE
+    if is_from_esios_client(sheet):
+        origin = Origin.ESIOS_EXPORT
+        distrust_utc_field(sheet)
+    if sheet.header == ["", "0"]:  # how pandas saves a series that has no name
+        sheet.header[1] = "price"
+    headers = Headers(_COLUMNS)
+    sheet = only_spain(sheet, headers)
+    units = take_stated_units(sheet, headers)
+    table = convert(sheet, _COLUMNS, zone=zone, series_by=("series",))
+    units.apply(table)
+    return _File(table, _plain_rows(table, series), table.name, origin)
+
+
+def _one_series(
+    file: _File, series: str, rows: np.ndarray, prices: Floats
+) -> tuple[dict[datetime, float], list[str]]:
+    starts_s, warnings = file.table.numbers("time")[rows], []
+    if LENGTH_COLUMN.name in file.table:
+        lengths = (file.table.numbers(LENGTH_COLUMN.name)[rows] // PERIOD_MIN).astype(np.int64)
+    else:
+        lengths = lengths_of(starts_s, file.stated_hourly)
+        if len(rows) == 1 and file.stated_hourly is None and starts_s[0] % 3600 == 0:
+            warnings.append("took the only price as that of one quarter-hour, not of the whole hour.")
+    prices, doubts = screened(series, starts_s, prices, file.origin, file.stated_hourly)
+    values, gaps = on_quarter_hours(starts_s, lengths, prices, only_when_activated="_energy_" in series)
+    return values, [*doubts, *gaps, *warnings]
+
+
+def _without_rounding_error(prices: Floats) -> Floats:
+    """0.0705 €/kWh is 70.5 €/MWh, where floating point makes it 70.49999999999999."""
+    return np.where(np.abs(prices - prices.round(6)) < 1e-10, prices.round(6), prices)
 
 
 def _plain_rows(table: Table, series: str | None) -> dict[str, tuple[str, np.ndarray]]:
@@ -125,25 +193,29 @@ def _plain_rows(table: Table, series: str | None) -> dict[str, tuple[str, np.nda
     return {series: ("price", everywhere)}
 
 
-def _checked(table: Table, series: str, column: str, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """One series in time order, each time once. A time without a price stays, as it shows the spacing."""
+def _checked(table: Table, series: str, column: str, rows: np.ndarray) -> np.ndarray:
+    """The rows of one series in time order, each time once. One without a price stays, as it shows the spacing.
+
+    Of a price that is published both by the hour and by the quarter-hour, the finer counts.
+    """
     epoch_s, prices = table.numbers("time"), table.numbers(column)
+    length_min = np.nan_to_num(table.numbers(LENGTH_COLUMN.name))
     table.reject(
         rows & (np.abs(prices) > MAX_PRICE),
         column,
         lambda row: f"the price is {prices[row]:g}, beyond any market's limit. Check its decimal mark.",
     )
     at = np.flatnonzero(rows & ~np.isnan(epoch_s))
-    at = at[np.lexsort((np.isnan(prices[at]), epoch_s[at]))]
-    starts_s, first, group = np.unique(epoch_s[at], return_index=True, return_inverse=True)
+    at = at[np.lexsort((length_min[at], np.isnan(prices[at]), epoch_s[at]))]
+    _, first, group = np.unique(epoch_s[at], return_index=True, return_inverse=True)
     original = np.arange(len(table))
     original[at] = at[first][group]
     table.reject(
-        np.abs(prices - prices[original]) > 0,
+        (np.abs(prices - prices[original]) > 0) & (length_min == length_min[original]),
         column,
         lambda row: (
             f"{series} for {local_text(datetime.fromtimestamp(epoch_s[row], UTC))} is also on "
             f"{table.place} {table.lines[original[row]]}, with a different price. Keep one of them."
         ),
     )
-    return starts_s, prices[at[first]]
+    return np.asarray(at[first])

@@ -19,6 +19,7 @@ from vbflex.fleet.columns import FLEET_COLUMNS
 from vbflex.fleet.meters import METERED_COLUMNS
 from vbflex.markets.documents.answer_files import looks_like_results
 from vbflex.markets.prices.reading import SERIES
+from vbflex.markets.prices.sources.detection import PUBLISHER_MARKS, is_market_document, is_published
 from vbflex.markets.reserve_use import SHARE_COLUMNS
 from vbflex.pipeline.book.results import import_results
 from vbflex.pipeline.intake.imports import (
@@ -36,6 +37,7 @@ from vbflex.tables import Column, Upload
 from vbflex.tables.columns import Headers
 from vbflex.tables.reading import open_sheet
 from vbflex.tables.sources import load
+from vbflex.weather.aemet import AEMET_MARKS, is_aemet, refuse_other_aemet_replies
 from vbflex.weather.reading import WEATHER_COLUMNS
 
 logger = logging.getLogger("vbflex.inbox")
@@ -125,9 +127,14 @@ def _import(workspace: Workspace, upload: Upload, clock: Clock, arrived_at: date
         return Arrival(upload.name, "results", f"unknown ids: {', '.join(unknown)}" if unknown else "")
     identity = [column for column in FLEET_COLUMNS if column.required]
     temperature = [column for column in WEATHER_COLUMNS if column.name == "temp_air_c"]
-    header = open_sheet(
-        upload, (*FLEET_COLUMNS, *WEATHER_COLUMNS, *_PRICE_COLUMNS, *SHARE_COLUMNS, *METERED_COLUMNS)
-    ).header
+    if is_market_document(upload):
+        return _prices(workspace, upload, clock)
+    refuse_other_aemet_replies(upload)
+    tables = (*FLEET_COLUMNS, *WEATHER_COLUMNS, *_PRICE_COLUMNS, *SHARE_COLUMNS, *METERED_COLUMNS)
+    sheet = open_sheet(upload, (*tables, *PUBLISHER_MARKS, *AEMET_MARKS))
+    if is_published(sheet):
+        return _prices(workspace, upload, clock)
+    header = sheet.header
     priced = Headers(_PRICE_COLUMNS).score(header)
     # A snapshot may have a power too.
     stated = Headers([*_DEVICE_COLUMNS, *temperature]).score(header)
@@ -136,19 +143,23 @@ def _import(workspace: Workspace, upload: Upload, clock: Clock, arrived_at: date
     if Headers(identity).score(header) > priced:
         snapshot = import_snapshot(workspace, upload, clock, arrived_at)
         return Arrival(upload.name, "snapshot", " ".join(snapshot.warnings))
-    if Headers(temperature).score(header):
+    if Headers(temperature).score(header) or is_aemet(sheet):
         return Arrival(
             upload.name, "observations", " ".join(import_observations(workspace, upload, clock()).warnings)
         )
     if Headers(SHARE_COLUMNS).score(header) > priced:
         return Arrival(upload.name, "activations", " ".join(import_activations(workspace, upload).warnings))
     if priced:
-        return Arrival(upload.name, "prices", " ".join(import_prices(workspace, upload, clock()).warnings))
+        return _prices(workspace, upload, clock)
     raise InputError(
         f"{upload.name}: its header is not that of a snapshot (device_id, kind), of observations "
         "(time, temp_air_c), of results (bid_id, outcome), of prices (time, series, price), of activations "
         "(time, afrr_up, afrr_down) or of meter readings (time, consumption_kw)."
     )
+
+
+def _prices(workspace: Workspace, upload: Upload, clock: Clock) -> Arrival:
+    return Arrival(upload.name, "prices", " ".join(import_prices(workspace, upload, clock()).warnings))
 
 
 def _finished_files(inbox: Path) -> list[tuple[Path, os.stat_result]]:

@@ -1,0 +1,35 @@
+"""Open-Meteo's CSV and XLSX: two rows about the place, then a table for each resolution that was asked for."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+from vbflex.tables import Upload
+from vbflex.tables.grid import read_grid
+from vbflex.tables.sheet import PADDING, Score, Sheet, sheet_of_rows, tidy
+from vbflex.tables.text import squash
+
+_OFFSET = "utc_offset_seconds"
+
+
+def stated_above(sheet: Sheet) -> dict[str, str]:
+    """What the two rows about the place say."""
+    rows = [cells for row in sheet.above if any(cells := [cell.strip(PADDING) for cell in row])]
+    for names, values in pairwise(rows):
+        if _OFFSET in (keys := [name.lower() for name in names]):
+            return dict(zip(keys, values, strict=False))
+    return {}
+
+
+def temperature_table(upload: Upload, sheet: Sheet, score: Score) -> Sheet:
+    """Of several tables, the longest that has the wanted columns. Any other file's `sheet` is left as it is."""
+    if not stated_above(sheet):
+        return sheet
+    rows, delimiter = read_grid(upload, score)
+    heads = [at for at, (_, cells) in enumerate(rows) if "time" in map(squash, cells[:3])]
+    if len(heads) < 2:
+        return sheet
+    tables = [rows[start:end] for start, end in pairwise([*heads, len(rows)])]
+    (line, header), *body = max(tables, key=lambda table: (score(table[0][1]), len(table)))
+    above = [cells for _, cells in rows[: heads[0]]]
+    chosen = sheet_of_rows(sheet.name, header, body)
+    return tidy(replace(chosen, header_line=line, above=above, delimiter=delimiter, place=sheet.place))
