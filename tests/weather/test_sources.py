@@ -47,6 +47,11 @@ def test_the_hourly_temperatures_are_read_in_the_files_own_zone_however_it_was_s
     assert at(series, "2026-07-19T13:00Z") == [32.8]
 
 
+def test_open_meteos_offset_counts_under_a_title_and_with_its_thousands_grouped():
+    series = read_weather(upload("Madrid\n" + SEVERAL_TABLES.replace("3600", "3.600")))
+    assert at(series, "2026-07-19T13:00Z") == [32.8]
+
+
 def test_aemets_recent_hours_run_backwards_through_the_repeated_hour():
     rows = "".join(f'"25/10/2026 0{hour}:00","{c}"\n' for hour, c in ((3, 9), (2, 10), (2, 11), (1, 12)))
     series = read_weather(upload('"Fecha y hora oficial","Temperatura (ºC)"\n' + rows))
@@ -61,7 +66,7 @@ def test_official_time_is_the_canaries_own_for_a_workspace_there():
 
 @pytest.mark.parametrize("offset", ["", "+0000"])
 def test_aemets_json_is_in_utc_whether_or_not_it_says_so(offset):
-    records = [observed("LEÓN", f"2026-07-19T13:00:00{offset}", 32.8), {"idema": "LE", "ubi": "LEÓN"}]
+    records = [observed("LEÓN", f"2026-07-19T13:00:00{offset}", 32.8), {"idema": "LE"}]
     records[1]["fint"] = f"2026-07-19T14:00:00{offset}"
     found = read_observations(upload(json.dumps(records, ensure_ascii=False).encode("iso-8859-15")))
     assert (list(found), at(found[None], "2026-07-19T13:00Z")) == ([None], [32.8])

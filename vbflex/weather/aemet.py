@@ -4,8 +4,6 @@ import re
 from dataclasses import replace
 from datetime import UTC, tzinfo
 
-import pyarrow.compute as pc
-
 from vbflex.tables import Column, Upload
 from vbflex.tables.problems import refusal, shown
 from vbflex.tables.sheet import Sheet
@@ -35,11 +33,10 @@ def from_aemet(sheet: Sheet, zone: tzinfo) -> tuple[Sheet, tzinfo]:
         names, zone = {"fint": "time", "ta": "temp_air_c"}, UTC  # older replies leave the offset out
         if "ta" not in titles:
             raise refusal(sheet.name, "this AEMET station reports no air temperature (ta). Choose another.")
-        stations = [title for title in ("ubi", "idema") if title in titles]
-        if "site" not in titles and any(
-            pc.count_distinct(sheet.cells[titles.index(title)]).as_py() > 1 for title in stations
-        ):
-            names[stations[0]] = "site"
+        stations = [title for title in ("idema", "ubi") if title in titles]
+        if stations and "site" not in titles:
+            codes = set(sheet.cells[titles.index(stations[0])].unique().to_pylist()) - {""}
+            names |= {stations[-1]: "site"} if len(codes) > 1 else {}
     header = [names.get(key, title) for key, title in zip(titles, sheet.header, strict=True)]
     return replace(sheet, header=header, above=[]), zone
 

@@ -1,5 +1,6 @@
 """Open-Meteo's CSV and XLSX: two rows about the place, then a table for each resolution that was asked for."""
 
+import re
 from dataclasses import replace
 from itertools import pairwise
 
@@ -15,7 +16,7 @@ def stated_above(sheet: Sheet) -> dict[str, str]:
     """What the two rows about the place say."""
     rows = [cells for row in sheet.above if any(cells := [cell.strip(PADDING) for cell in row])]
     for names, values in pairwise(rows):
-        if _OFFSET in (keys := [name.lower() for name in names]):
+        if _OFFSET in (keys := [re.sub(r"\W+", "_", name.lower()) for name in names]):
             return dict(zip(keys, values, strict=False))
     return {}
 
@@ -25,7 +26,7 @@ def temperature_table(upload: Upload, sheet: Sheet, score: Score) -> Sheet:
     if not stated_above(sheet):
         return sheet
     rows, delimiter = read_grid(upload, score)
-    heads = [at for at, (_, cells) in enumerate(rows) if "time" in map(squash, cells[:3])]
+    heads = [at for at, (_, cells) in enumerate(rows) if "time" in map(squash, cells)]
     if len(heads) < 2:
         return sheet
     tables = [rows[start:end] for start, end in pairwise([*heads, len(rows)])]

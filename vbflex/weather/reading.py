@@ -1,5 +1,6 @@
 """Reading weather files: PVGIS and EPW typical years, Open-Meteo and AEMET files, and dated tables."""
 
+import re
 from datetime import UTC, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
@@ -150,7 +151,9 @@ def _open_meteo_zone(sheet: Sheet) -> tzinfo | None:
     if "location_id" in stated:
         raise refusal(sheet.name, "this Open-Meteo file holds several places. Ask for one in each file.")
     try:
-        return timezone(timedelta(seconds=float(stated["utc_offset_seconds"])))
+        # A spreadsheet may group its thousands.
+        seconds = re.sub(r"[.,\s](?=[1-9]00\b)", "", stated["utc_offset_seconds"])
+        return timezone(timedelta(seconds=float(seconds.replace(",", "."))))
     except (ValueError, OverflowError):
         raise refusal(sheet.name, f"utc_offset_seconds is {shown(stated['utc_offset_seconds'])}.") from None
 

@@ -29,7 +29,7 @@ def website_export(indicator, times, prices):
 @pytest.mark.parametrize(
     "text",
     [
-        f"id;name;value;datetime\n{SPOT} Portugal;9;{AT}\n{SPOT} Países Bajos;8;{AT}\n{SPOT} España;70.5;{AT}",
+        f"id;name;value;datetime\n{SPOT} Portugal;9;{AT}\n{SPOT} Eslovenia;8;{AT}\n{SPOT} España;70.5;{AT}",
         f"id;name;geoname;value;datetime\n{SPOT};Francia;9;{AT}\n{SPOT};EspaÃ±a;70.5;{AT}",
         workbook([["id", "name", "value", "datetime"], [600, "Francia", 9, AT], [600, "España", 70.5, AT]]),
         f"datetime,value,geo_id,geo_name\n{AT},9,1,Portugal\n{AT},70.5,3,España",

@@ -4,9 +4,10 @@ from datetime import date
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
-from vbflex.markets.prices.countries import SPAIN_GEO_IDS, is_abroad
+from vbflex.markets.prices.countries import SPAIN_GEO_IDS, names_spain
 from vbflex.tables import Column, Table
 from vbflex.tables.problems import refusal, shown
 from vbflex.tables.sheet import Sheet
@@ -98,13 +99,18 @@ def esios_rows(
 
 def _in_spain(table: Table, rows: NDArray[np.bool_], named: str) -> NDArray[np.bool_]:
     geo = table.numbers("geo_id")
-    unplaced = np.isnan(geo)
     # The website's workbook has no geo_id. It puts the country at the end of the indicator's name.
-    for column in ("geo_name", "name"):
-        if column in table:
-            texts = table.frame[column].fillna("")
-            unplaced &= ~texts.isin([text for text in texts.unique() if is_abroad(text)]).to_numpy()
-    for here in (geo == SPAIN_GEO_IDS[0], geo == SPAIN_GEO_IDS[1], unplaced):
+    place, title = (
+        table.frame[column].fillna("") if column in table else pd.Series("", table.frame.index)
+        for column in ("geo_name", "name")
+    )
+    said = place.where(place != "", title)
+    spanish, abroad = (
+        said.isin([text for text in said.unique() if names_spain(text) is verdict]).to_numpy()
+        for verdict in (True, False)
+    )
+    by_name = (np.isnan(geo) & spanish, np.isnan(geo) & ~abroad & (place == "").to_numpy())
+    for here in (*(geo == geo_id for geo_id in SPAIN_GEO_IDS), *by_name):
         if (here & rows).any():
             return np.asarray(here)
     raise refusal(table.name, f"{named} has no values for Spain. Download those of España or Península.")

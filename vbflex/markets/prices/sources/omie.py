@@ -69,7 +69,7 @@ def _marginal_days(name: str, rows: Sequence[Row]) -> list[tuple[date, list[_Per
         if not cells[0][:1].isdigit():
             continue
         try:
-            year, month, day_of_month, number = map(int, cells[:4])
+            year, month, day_of_month, number = (int(re.sub(r"[.,]0+$", "", cell)) for cell in cells[:4])
             when = date(year, month, day_of_month) if 1998 <= year < 2200 else None
         except (ValueError, OverflowError):
             when = None
@@ -95,7 +95,7 @@ def _report_days(name: str, rows: Sequence[Row]) -> tuple[list[tuple[date, list[
     for line, (first, *cells) in rows:
         if squash(first) in _TITLES:
             title, labels = (line, cells), []
-        elif not first and cells and all(map(_PERIOD.fullmatch, cells)):
+        elif not first and cells and _PERIOD.fullmatch(cells[0]):
             labels = cells
         elif labels and squash(first).startswith(("preciomarginal", "marginalprice")):
             if is_abroad(first):
@@ -103,8 +103,9 @@ def _report_days(name: str, rows: Sequence[Row]) -> tuple[list[tuple[date, list[
                 continue
             if len(cells) > len(labels):
                 raise refusal(name, "this row has more prices than there are periods above it.", line)
+            pairs = zip(labels, cells, strict=False)
             periods = [
-                _Period(line, _number(label), cell) for label, cell in zip(labels, cells, strict=False)
+                _Period(line, _number(label), cell) for label, cell in pairs if _PERIOD.fullmatch(label)
             ]
             days.append((_day_of(name, title), periods))
             units.add(unit_in(first) or unit_in(" ".join(title[1])) or "")
