@@ -43,7 +43,7 @@ _CODES = (
 )
 _FOREIGN_CODE = re.compile(rf"(?i:{_CODES})\d?|({_CODES.upper()})[-_][\w-]+")
 _CLOCK = re.compile(
-    r"\b(Europe|Africa)/\w+|\bhora(rio)? (peninsular|espa\w+|de espa\w+)|\b(spain|spanish) time",
+    r"\b(Europe|Africa)/\w+|\bhora(rio)?\s(peninsular|(de\s)?espa\w+)|\b(spain|spanish)\stime",
     re.IGNORECASE,
 )
 _AREA = re.compile(

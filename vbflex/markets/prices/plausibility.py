@@ -76,7 +76,7 @@ def _unit_doubts(series: str, frame: pd.DataFrame) -> list[str]:
 def _hourly_sums(series: str, frame: pd.DataFrame, origin: Origin, stated_hourly: bool | None) -> list[str]:
     """Asked for hours, ESIOS adds up the quarter-hours unless it is told to take their mean."""
     suspect = [
-        day
+        str(day)
         for day, starts_s in frame.groupby("day")["start_s"]
         if (starts_s % _HOUR_S == 0).all()
         and (stated_hourly or (starts_s.diff() == _HOUR_S).any())

@@ -47,8 +47,8 @@ _RESOLUTION = "resolutioncode"
 _RESOLUTIONS_MIN = {"PT15M": 15, "PT30M": 30, "PT60M": 60}
 _SERIES = {
     "day_ahead": re.compile(r"^(day.?ahead.?price|price\W*(currency|$))", re.IGNORECASE),
-    "imbalance_up": re.compile(r"^'?(\+|positive) ?imbalance ?price", re.IGNORECASE),
-    "imbalance_down": re.compile(r"^'?(-|negative) ?imbalance ?price", re.IGNORECASE),
+    "imbalance_up": re.compile(r"^'?(\+|positive)\s?imbalance\s?price", re.IGNORECASE),
+    "imbalance_down": re.compile(r"^'?(-|negative)\s?imbalance\s?price", re.IGNORECASE),
 }
 _NOT_EXPECTED = "n/e"
 

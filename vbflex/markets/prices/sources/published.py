@@ -28,7 +28,7 @@ class Published(NamedTuple):
 
 
 def common_sheet(name: str, quotes: Iterable[Quoted], delimiter: str | None, unit: str = "") -> Sheet:
-    header = ["time", LENGTH_COLUMN.name, "series", f"price ({unit})" if unit else "price"]
+    header = ["time", LENGTH_COLUMN.name, "series", f"price({unit})" if unit else "price"]
     rows = ((one.line, [one.start, str(one.length_min), one.series, one.price]) for one in quotes)
     sheet = sheet_of_rows(name, header, rows)
     if not len(sheet.lines):
