@@ -8,10 +8,14 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from vbflex.cli.options import (
+    ColumnOption,
     NowOption,
+    TimezoneOption,
+    UnitOption,
     WorkspaceOption,
     check_fleet_destination,
     current_time,
+    described,
     open_workspace,
 )
 from vbflex.cli.output import JsonFlag, note, print_json, print_table, progress
@@ -53,6 +57,9 @@ def calibrate(
     ] = None,
     now: NowOption = None,
     workspace: WorkspaceOption = None,
+    column: ColumnOption = None,
+    unit: UnitOption = None,
+    timezone: TimezoneOption = None,
     json: JsonFlag = False,
 ) -> None:
     """Fit each device's model to its telemetry, and write a fitted fleet file with an HTML report beside it."""
@@ -61,11 +68,17 @@ def calibrate(
     from vbflex.reports.calibration import calibration_report, verdicts
     from vbflex.weather.reading import read_observations
 
+    if telemetry is None and (column or unit or timezone):
+        raise InputError("--column, --unit and --timezone describe a telemetry file, and none is named.")
     out = out or fleet.parent / f"{fleet.stem}-fitted.csv"
     report = out.parent / f"{out.stem}.html"
     _check_destinations(out, report, [fleet, *filter(None, [telemetry, weather])])
     with progress("Reading"):
-        source, recorded = (telemetry, None) if telemetry else _recorded(workspace, fleet, now)
+        source, recorded = (
+            (described(telemetry, column, unit, timezone), None)
+            if telemetry
+            else _recorded(workspace, fleet, now)
+        )
         observed = read_observations(weather) if weather else recorded
     with progress("Fitting") as advance:
         calibration = fitting.calibrate(source, fleet, advance, observed)

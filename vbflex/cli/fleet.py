@@ -8,6 +8,7 @@ import typer
 
 from vbflex.cli.calibrate import calibrate
 from vbflex.cli.generate import generate
+from vbflex.cli.options import ColumnOption, TimezoneOption, UnitOption, described
 from vbflex.cli.output import JsonFlag, note, print_json, print_table, progress
 
 app = typer.Typer(help="Make, check, store and fit fleets.", no_args_is_help=True)
@@ -20,6 +21,9 @@ def check(
     file: Annotated[
         Path, typer.Argument(metavar="FILE", help="A fleet snapshot: CSV, TSV, XLSX, JSON or Parquet.")
     ],
+    column: ColumnOption = None,
+    unit: UnitOption = None,
+    timezone: TimezoneOption = None,
     json: JsonFlag = False,
 ) -> None:
     """Read a fleet file, and say what it holds or what is wrong with it."""
@@ -28,7 +32,7 @@ def check(
     from vbflex.times import local_text
 
     with progress("Reading"):
-        fleet = read_fleet(file, now=datetime.now(UTC))
+        fleet = read_fleet(described(file, column, unit, timezone), now=datetime.now(UTC))
     power_kw = fleet.parameter("rated_power_kw", cooling_season=False)
     available = fleet.devices["is_available"].to_numpy()
     measured = fleet.devices["temperature_c"].notna().to_numpy()

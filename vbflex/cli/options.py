@@ -13,6 +13,7 @@ from vbflex.errors import InputError
 if TYPE_CHECKING:
     from vbflex.pipeline.workspace.clock import Clock
     from vbflex.pipeline.workspace.folder import Workspace
+    from vbflex.tables import Source
 
 WorkspaceOption = Annotated[
     Path | None,
@@ -25,6 +26,23 @@ WorkspaceOption = Annotated[
 NowOption = Annotated[str | None, typer.Option("--now", metavar="TIME", help="Act as if it were this time.")]
 
 DayOption = Annotated[str | None, typer.Option("--day", metavar="DATE", help="Only this day of delivery.")]
+
+ColumnOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--column", metavar="NAME=HEADER", help="Read the file's HEADER as the column NAME. Repeatable."
+    ),
+]
+UnitOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--unit", metavar="NAME=UNIT", help="The unit of the column NAME, such as F or W. Repeatable."
+    ),
+]
+TimezoneOption = Annotated[
+    str | None,
+    typer.Option("--timezone", metavar="ZONE", help="Of the file's times that have no offset, such as UTC."),
+]
 
 WORKSPACE_VARIABLE = "VBFLEX_WORKSPACE"
 
@@ -49,6 +67,31 @@ def clock_of(now: str | None, workspace: "Workspace") -> "Clock":
     from vbflex.pipeline.workspace.clock import real_time, stopped_at
 
     return stopped_at(current_time(now, workspace)) if now else real_time
+
+
+def described(
+    file: Path | str, columns: list[str] | None, units: list[str] | None, timezone: str | None
+) -> "Source":
+    """A file, with what `--column`, `--unit` and `--timezone` say of it."""
+    from vbflex.tables import Layout, with_layout
+    from vbflex.tables.zones import NOT_A_ZONE, zone_named
+
+    zone = None if timezone is None else zone_named(timezone)
+    if timezone is not None and zone is None:
+        raise InputError(f"--timezone is {timezone!r}, {NOT_A_ZONE}")
+    named = _pairs(columns, "--column", "temp_air_c=Outside"), _pairs(units, "--unit", "temp_air_c=F")
+    return with_layout(file, Layout(*named, zone))
+
+
+def _pairs(given: list[str] | None, option: str, example: str) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for text in given or ():
+        name, _, value = (part.strip() for part in text.partition("="))
+        if not (name and value):
+            raise InputError(f"{option} is {text!r}. Write it like {option} {example}.")
+        if pairs.setdefault(name, value) != value:
+            raise InputError(f"{option} gives {name} twice. Keep one.")
+    return pairs
 
 
 def parse_day(text: str, option: str) -> date:

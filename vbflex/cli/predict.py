@@ -14,6 +14,7 @@ from vbflex.markets.terms import Direction
 
 if TYPE_CHECKING:
     from vbflex.flexibility.prediction import Prediction
+    from vbflex.tables import Source
     from vbflex.weather.series import DatedSeries, Weather
 
 
@@ -178,7 +179,7 @@ def curve(
         note(f"Wrote {out}.")
 
 
-def weather_argument(name: str) -> "Weather":
+def weather_argument(name: "Source") -> "Weather":
     """A file, or the word `synthetic`."""
     from vbflex.weather.climate import synthetic_madrid
     from vbflex.weather.reading import read_weather

@@ -6,7 +6,17 @@ from typing import Annotated
 
 import typer
 
-from vbflex.cli.options import NowOption, WorkspaceOption, clock_of, open_workspace, operator_name
+from vbflex.cli.options import (
+    ColumnOption,
+    NowOption,
+    TimezoneOption,
+    UnitOption,
+    WorkspaceOption,
+    clock_of,
+    described,
+    open_workspace,
+    operator_name,
+)
 from vbflex.cli.output import JsonFlag, note, print_json, print_table, progress
 from vbflex.errors import InputError
 
@@ -23,6 +33,9 @@ def import_file(
     ],
     workspace: WorkspaceOption = None,
     now: NowOption = None,
+    column: ColumnOption = None,
+    unit: UnitOption = None,
+    timezone: TimezoneOption = None,
     json: JsonFlag = False,
 ) -> None:
     """Record awards, activations and refusals. Importing a file twice changes nothing."""
@@ -31,7 +44,9 @@ def import_file(
 
     opened = open_workspace(workspace)
     with progress("Importing"):
-        report = import_results(opened, file, clock_of(now, opened), operator_name())
+        report = import_results(
+            opened, described(file, column, unit, timezone), clock_of(now, opened), operator_name()
+        )
     if json:
         print_json(asdict(report))
     else:

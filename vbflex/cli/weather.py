@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+from vbflex.cli.options import ColumnOption, TimezoneOption, UnitOption, described
 from vbflex.cli.output import JsonFlag, note, print_json, print_table
 from vbflex.cli.predict import weather_argument
 
@@ -18,6 +19,9 @@ def show(
     at: Annotated[
         str, typer.Option(metavar="TIME", help="The instant. Without an offset it is Madrid time.")
     ],
+    column: ColumnOption = None,
+    unit: UnitOption = None,
+    timezone: TimezoneOption = None,
     json: JsonFlag = False,
 ) -> None:
     """Show the temperature that a file gives for an instant, and the irradiance if it has one."""
@@ -27,7 +31,7 @@ def show(
     from vbflex.weather.series import temperatures_c
 
     time = parse_time(at)
-    weather = weather_argument(file)
+    weather = weather_argument(file if file == "synthetic" else described(file, column, unit, timezone))
     epoch_s = np.array([time.timestamp()])
     temp_air_c = round(float(temperatures_c(weather, epoch_s)[0]), 4)
     ghi_w_m2 = round(float(weather.sample_ghi(epoch_s)[0]), 2)

@@ -11,7 +11,8 @@ from vbflex.engine.devices import Floats, Indices
 from vbflex.fleet.columns import DEVICE_ID
 from vbflex.fleet.snapshot import Fleet
 from vbflex.tables import Column, Source, Table, read_table
-from vbflex.tables.columns import TIME_ALIASES
+from vbflex.tables.columns import PERIOD_START
+from vbflex.tables.layout import naming_hint
 from vbflex.tables.problems import counted, listed, refusal, shown
 from vbflex.times import MINUTE, PERIOD, PERIOD_MIN, floor_time, local_text
 
@@ -20,7 +21,7 @@ METERED_COLUMNS = (
     Column("energy_kwh", "number", "kwh", ("energía",)),
 )
 _COLUMNS = (
-    Column("time", "time", aliases=("start", *TIME_ALIASES), required=True),
+    PERIOD_START,
     replace(DEVICE_ID, required=False, aliases=("id_dispositivo", "device", "dispositivo")),
     *METERED_COLUMNS,
     Column("synthetic", "flag"),
@@ -94,7 +95,9 @@ def _check(table: Table) -> None:
     given = [column.name for column in METERED_COLUMNS if column.name in table]
     if not given:
         raise refusal(
-            table.name, "it needs consumption_kw, each interval's mean power, or energy_kwh, its energy."
+            table.name,
+            f"it needs consumption_kw, each interval's mean power, or energy_kwh, its energy. "
+            f"{naming_hint('energy_kwh')}",
         )
     table.reject(table.numbers(given[0]) < 0, given[0], f"{given[0]} is below zero. Consumption is positive.")
     table.reject(table.numbers("time") % 60 > 0, "time", "an interval must start on a whole minute.")

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vbflex.tables import Column, Source, Table, read_table
-from vbflex.tables.columns import TIME_ALIASES
+from vbflex.tables.columns import PERIOD_START
 from vbflex.tables.problems import counted, refusal
 from vbflex.times import MADRID, local_text
 
@@ -18,7 +18,7 @@ _LONGEST = timedelta(days=50 * 366)
 SHARE_COLUMNS = tuple(
     Column(name, "number", "share", required=True, gaps=True) for name in ("afrr_up", "afrr_down")
 )
-_COLUMNS = (Column("time", "time", aliases=("start", *TIME_ALIASES), required=True), *SHARE_COLUMNS)
+_COLUMNS = (PERIOD_START, *SHARE_COLUMNS)
 
 
 @dataclass(frozen=True, eq=False)

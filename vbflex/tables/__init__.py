@@ -15,14 +15,16 @@ table = read_table("telemetry.csv", COLUMNS, series_by=("device_id",), check=che
 
 from vbflex.tables.columns import Column
 from vbflex.tables.instants import parse_time
+from vbflex.tables.layout import Layout
 from vbflex.tables.problems import Problem, TableError
 from vbflex.tables.reading import read_table
-from vbflex.tables.sources import Source, Upload
+from vbflex.tables.sources import Source, Upload, with_layout
 from vbflex.tables.table import Table
 from vbflex.tables.text import decode_text, spreadsheet_safe
 
 __all__ = [
     "Column",
+    "Layout",
     "Problem",
     "Source",
     "Table",
@@ -32,4 +34,5 @@ __all__ = [
     "parse_time",
     "read_table",
     "spreadsheet_safe",
+    "with_layout",
 ]

@@ -1,14 +1,22 @@
 """The columns that a reader wants, and which header of a file is which of them."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+from vbflex.tables.layout import naming_hint
 from vbflex.tables.problems import Problem, listed, shown
 from vbflex.tables.text import squash
 from vbflex.tables.units import ANY_UNIT, UNITS
+from vbflex.tables.zones import without_zone
 
-TIME_ALIASES = ("datetime", "timestamp", "fecha_hora", "fecha_y_hora", "date", "fecha", "hora")
+TIME_ALIASES = (
+    *("datetime", "timestamp", "fecha_hora", "fecha_y_hora", "date/time", "fecha/hora", "date_and_time"),
+    *("date", "fecha", "hora"),
+)
+_LOOSE_RANK = 100  # a header that fits only once it is reworded yields to any that fits as it is
+_IN_UNIT = re.compile(r" (?:in|en|IN|EN) (?=[^(\[])")  # but `Temp In (°C)` and `temp_in_c` are indoors
 
 # Ordinary headers that happen to lie one slip away from a column of ours.
 _NOT_SLIPS = {
@@ -31,6 +39,8 @@ class Column:
         gaps: ...unless this is set.
         words: for a `word`, each value with its other spellings; those of "" mean missing.
             For a `flag`, further spellings of "true" and "false".
+        starts_period: a `time` is the start of a period, not the instant of a reading. If a file stamps
+            its periods with their ends, they are moved to their starts.
     """
 
     name: str
@@ -40,6 +50,7 @@ class Column:
     required: bool = False
     gaps: bool = False
     words: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    starts_period: bool = False
 
     @property
     def suffixes(self) -> tuple[str, ...]:
@@ -56,6 +67,9 @@ class Column:
             if "".join(parts[cut:]) in self.suffixes:
                 return "".join(parts[:cut])
         return "".join(parts)
+
+
+PERIOD_START = Column("time", "time", aliases=("start", *TIME_ALIASES), required=True, starts_period=True)
 
 
 class Match(NamedTuple):
@@ -80,7 +94,14 @@ class Headers:
                         self._known[stem + suffix] = Match(column, suffix, rank)
 
     def match(self, header: str) -> Match | None:
-        return self._known.get(squash(header))
+        if (match := self._known.get(squash(header))) or not any(map(str.isalpha, header[:200])):
+            return match
+        if (match := self._known.get(squash(_IN_UNIT.sub(" ", header[:200])))) and match.suffix:
+            return match._replace(rank=match.rank + _LOOSE_RANK)
+        if (match := self._known.get(squash(without_zone(header)))) and match.column.type == "time":
+            zone = "utc" if re.search("utc|gmt", header.lower()) else squash(header)
+            return Match(match.column, zone, match.rank + _LOOSE_RANK)
+        return None
 
     def score(self, row: Sequence[str]) -> int:
         """How many of the columns a row names. The header is the row that names most."""
@@ -126,7 +147,10 @@ def _why_absent(column: Column, strangers: Sequence[str], header: Sequence[str])
             )
     if column.required:
         names = [shown(cell, 30) for cell in header if cell]
-        return f"there is no column {column.name}. The header has {listed(names, len(names))}."
+        return (
+            f"there is no column {column.name}. The header has {listed(names, len(names))}. "
+            f"{naming_hint(column.name)}"
+        )
     return None
 
 

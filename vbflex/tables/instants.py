@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 
 from vbflex.errors import InputError
 from vbflex.tables.problems import shown
+from vbflex.tables.zones import MAX_OFFSET
 from vbflex.times import MADRID
 
 FIRST_YEAR, LAST_YEAR = 1900, 2199
@@ -119,6 +120,8 @@ def _assemble(parts: dict[str, str], day: str, month: str) -> datetime | None:
 def _zone(parts: dict[str, str]) -> tzinfo | None:
     if parts["sign"]:
         offset = timedelta(hours=int(parts["zh"]), minutes=int(parts["zm"] or 0))
+        if offset > MAX_OFFSET:
+            raise ValueError(offset)
         return timezone(-offset if parts["sign"] == "-" else offset)
     return timezone(timedelta(hours=_ZONE_HOURS[parts["zone"]])) if parts["zone"] else None
 

@@ -102,7 +102,8 @@ def _plain(cells: pa.ChunkedArray) -> NDArray[np.float64] | None:
 def _as_people_write(
     cells: pa.ChunkedArray, unit_spellings: set[str], style: NumberStyle, reject: Reject
 ) -> NDArray[np.float64]:
-    missing, fits = is_missing(cells), _fits(cells)
+    missing = is_missing(cells) | mask_of(pc.equal(cells, "M"))  # as weather stations write it
+    fits = _fits(cells)
     if not (missing | fits["."] | fits[","]).all():
         cells = _without_ornament(cells, unit_spellings)
         fits = _fits(cells)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
-from datetime import UTC, tzinfo
+from datetime import tzinfo
 from typing import Any
 
 import numpy as np
@@ -13,15 +13,18 @@ import pyarrow.compute as pc
 from vbflex.tables.cells import Reject, to_flags, to_text, to_words
 from vbflex.tables.columns import Column, Headers, Match
 from vbflex.tables.delimited import read_delimited
-from vbflex.tables.numbers import NumberStyle, to_numbers
+from vbflex.tables.naming import check_names, header_score, renamed
+from vbflex.tables.numbers import NumberStyle
 from vbflex.tables.problems import Problem, TableError, listed, refusal, shown
 from vbflex.tables.records import read_json
 from vbflex.tables.sheet import OVERFLOW, Mask, Sheet, mask_of, tidy
 from vbflex.tables.sources import Source, load
+from vbflex.tables.stated_times import StatedTimes
+from vbflex.tables.stated_units import StatedUnits
 from vbflex.tables.table import Table
 from vbflex.tables.text import as_utf8, squash
-from vbflex.tables.timeline import to_times
-from vbflex.tables.units import ANY_UNIT, SAME, UNITS
+from vbflex.tables.time_columns import join_time_columns, zone_column
+from vbflex.tables.units import ANY_UNIT, UNITS
 from vbflex.times import MADRID
 
 _OTHER_FORMATS = {
@@ -40,8 +43,6 @@ _OTHER_FORMATS = {
 }
 _JSON_START = re.compile(rb'\s*(\{\s*["}]|\[\s*([\[\]{"\d]|$))')
 _MARKUP_START = re.compile(rb"\s*<(!doctype|html|head|body|table|\?xml)", re.IGNORECASE)
-_BARE_DATE = r"^\d{1,4}[-/.]\d\d?[-/.]\d{1,4}([T ]00:00:00)?$"
-_DATE_HEADERS, _CLOCK_HEADERS = ("date", "fecha", "day", "dia"), ("time", "hora", "hour")
 
 
 def read_table(
@@ -55,7 +56,7 @@ def read_table(
     """Read the wanted columns of a file, or raise one `TableError` that lists its problems.
 
     Args:
-        zone: where times without an offset are.
+        zone: where times without an offset are, unless the file or its `Layout` states a zone.
         series_by: says that the rows are time series in order, one for each value of these columns, or a
             single one for `()`. The hour that autumn repeats is then told apart by order, not refused.
         check: the caller's own checks, through `Table.reject`, so that they are listed with the others.
@@ -83,26 +84,27 @@ def read_sheet(
 
 def open_sheet(source: Source, columns: Sequence[Column]) -> Sheet:
     """The first half of `read_table`, for readers that must look at a file before they know what it is."""
-    upload, score = load(source), Headers(columns).score
-    name = upload.name
+    upload, headers = load(source), Headers(columns)
+    name, layout = upload.name, upload.layout
+    score = header_score(headers, layout)
     for marks, what in _OTHER_FORMATS.items():
         if upload.content.startswith(marks):
             raise refusal(name, f"the file is {what}.")
     if upload.content.startswith(b"PK\x03\x04"):
         from vbflex.tables.workbook import read_workbook  # openpyxl is slow to import
 
-        return tidy(read_workbook(upload, score))
+        return renamed(tidy(read_workbook(upload, score)), headers, layout)
     if upload.content.startswith(b"PAR1\x15"):
         from vbflex.tables.parquet import read_parquet
 
-        return tidy(read_parquet(upload))
+        return renamed(tidy(read_parquet(upload)), headers, layout)
     utf8 = as_utf8(upload.content, name)
     del upload  # a large file's bytes are freed as soon as each form of them has served
     if _MARKUP_START.match(utf8):
         raise refusal(name, "the file is a web page or XML, not a table. Download or export it again.")
     sheet = read_json(name, utf8, score) if _JSON_START.match(utf8) else read_delimited(name, utf8, score)
     del utf8
-    return tidy(sheet)
+    return renamed(tidy(sheet), headers, layout)
 
 
 def convert(
@@ -118,7 +120,8 @@ def convert(
     `read_apart` is the header of a column that the caller reads itself, so it is not noted as ignored.
     """
     headers = Headers(columns)
-    _join_date_and_clock(sheet, headers)
+    check_names(sheet, headers, read_apart)
+    parts = join_time_columns(sheet, headers)
     _spread_shared_values(sheet, headers)
     matches, problems = headers.assign(sheet.header, sheet.header_line)
     if problems:
@@ -128,14 +131,18 @@ def convert(
         raise refusal(sheet.name, "the file has a header but no rows.")
     table = Table(sheet.name, pd.DataFrame(index=range(len(sheet.lines))), sheet.lines, sheet.place)
     table.notes, table.problems = sheet.notes, sheet.problems
-    _pass_over_others(sheet, matches, table, read_apart)
+    others = [at for at, title in enumerate(sheet.header) if at not in matches and title != read_apart]
+    units = StatedUnits(sheet, matches, others)
+    timed = any(match.column.type == "time" for match in matches.values())
+    times = StatedTimes(sheet, table, zone, parts, zone_column(sheet, others) if timed else None)
+    _pass_over_others(sheet, set(others) - units.columns - {times.zones_at}, table)
 
     numeric = [sheet.cells[at] for at, match in matches.items() if match.column.type == "number"]
     style = NumberStyle(numeric, sheet.delimiter)
     # Times come last, since the columns of `series_by` settle the repeated hour.
-    for at, (column, suffix, _) in sorted(matches.items(), key=lambda item: item[1].column.type == "time"):
+    for at, (column, _, _) in sorted(matches.items(), key=lambda item: item[1].column.type == "time"):
         cells, faulty = sheet.cells[at], np.zeros(len(table), bool)
-        table.headers[column.name] = sheet.header[at]
+        table.headers[column.name] = sheet.as_written(at)
         reject = _rejecter(table, column.name, cells, faulty)
         values: Any
         match column.type:
@@ -146,15 +153,10 @@ def convert(
             case "word":
                 values = to_words(cells, column, reject)
             case "number":
-                family = UNITS[column.unit] if column.unit else {}
-                unit = family.get(suffix, SAME)
-                spellings = {spelling for spelling, other in family.items() if other == unit}
-                values = to_numbers(cells, unit, spellings, style, reject)
+                values = units.numbers(at, style, reject)
             case "time":
                 series = None if series_by is None else table.frame.filter(list(series_by))
-                values = to_times(
-                    cells, UTC if suffix in ("utc", "gmt") else zone, series, reject, table.notes
-                )
+                values = times.read(at, column, series, reject)
         table.frame[column.name] = pd.Series(values, copy=False)
         if column.required and not column.gaps:
             empty = table.frame[column.name].isna().to_numpy() & ~faulty
@@ -178,18 +180,18 @@ def _rejecter(table: Table, column: str | None, cells: pa.ChunkedArray, faulty: 
     return reject
 
 
-def _pass_over_others(sheet: Sheet, matches: dict[int, Match], table: Table, read_apart: str | None) -> None:
+def _pass_over_others(sheet: Sheet, others: set[int], table: Table) -> None:
     """Note the columns that are not used. Cells under a header's trailing commas mean a shifted row."""
     last_titled = max(at for at, title in enumerate(sheet.header) if title)
     ignored = []
     for at, (title, cells) in enumerate(zip(sheet.header, sheet.cells, strict=True)):
-        if at in matches or title == read_apart:
+        if at not in others:
             continue
         filled = mask_of(pc.not_equal(cells, ""))
         if at > last_titled and sheet.delimiter == ",":
             _rejecter(table, None, cells, np.zeros_like(filled))(filled, OVERFLOW)
         elif title or filled.any():
-            ignored.append(shown(title, 40) if title else f"number {at + 1} (no header)")
+            ignored.append(shown(sheet.as_written(at), 40) if title else f"number {at + 1} (no header)")
     if ignored:
         table.notes.append(
             f"Ignored the column{'s' * (len(ignored) > 1)} {listed(ignored, len(ignored), 30)}."
@@ -214,44 +216,6 @@ def _take_units_row(sheet: Sheet, matches: dict[int, Match]) -> None:
             )
         matches[at] = matches[at]._replace(suffix=key)
     sheet.cells, sheet.lines = [cells[1:] for cells in sheet.cells], sheet.lines[1:]
-
-
-def _join_date_and_clock(sheet: Sheet, headers: Headers) -> None:
-    """Make one column of `Date` and `Time`."""
-    keys = [re.sub("(utc|gmt|local)$", "", squash(title)) for title in sheet.header]
-    date, clock = (
-        next((at for at, key in enumerate(keys) if key in names), None)
-        for names in (_DATE_HEADERS, _CLOCK_HEADERS)
-    )
-    if date is None or clock is None:
-        return
-    if not mask_of(pc.match_substring_regex(sheet.cells[clock], r"^\d\d?:\d\d")).any():
-        _refuse_numbered_hours(sheet, headers, date, clock)
-        return
-    kept, dropped = (clock, date) if headers.match(sheet.header[clock]) else (date, clock)
-    day = pc.replace_substring_regex(sheet.cells[date], "[T ]00:00:00$", "")
-    joined = pc.binary_join_element_wise(day, sheet.cells[clock], " ")
-    # A date whose clock is missing must not pass for midnight.
-    sheet.cells[kept] = pc.if_else(pc.equal(sheet.cells[clock], ""), "", joined)
-    del sheet.cells[dropped], sheet.header[dropped]
-
-
-def _refuse_numbered_hours(sheet: Sheet, headers: Headers, date: int, clock: int) -> None:
-    """Markets count hours from 1 and loggers from 0. Left alone, every row would pass for midnight."""
-    times = {
-        at for at, title in enumerate(sheet.header) if (m := headers.match(title)) and m.column.type == "time"
-    }
-    days, hours = (
-        mask_of(pc.match_substring_regex(sheet.cells[at], form))
-        for at, form in ((date, _BARE_DATE), (clock, r"^\d\d?$"))
-    )
-    if times and times <= {date, clock} and len(days) and (days & hours).all():
-        raise refusal(
-            sheet.name,
-            f"column {shown(sheet.header[clock])} numbers the hours, which may count from 0 or from 1. "
-            "Write the time at which each starts, like 18:00.",
-            sheet.header_line,
-        )
 
 
 def _spread_shared_values(sheet: Sheet, headers: Headers) -> None:

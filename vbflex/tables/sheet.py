@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from vbflex.tables.layout import Layout
 from vbflex.tables.problems import MAX_PROBLEMS, Problem, counted, listed, refusal, shown
 from vbflex.tables.sources import MAX_BYTES, check_shape, check_size
 
@@ -36,6 +37,9 @@ class Sheet:
     place: what `lines` counts, for messages.
     document: the whole of a JSON file, with its numbers as text.
     shared: the plain values that a JSON file states once, around its records.
+    remarks: the comments and the footer.
+    written: the file's own header, for each that has been replaced.
+    strange_names: the names in `layout` that were not known when the file was opened, by their header.
     """
 
     name: str
@@ -50,6 +54,24 @@ class Sheet:
     shared: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     problems: list[Problem] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+    layout: Layout = field(default_factory=Layout)
+    written: dict[str, str] = field(default_factory=dict)
+    strange_names: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def captions(self) -> list[str]:
+        """What the file says about its table as a whole: titles, remarks, and a JSON file's zone and units."""
+        titles = [" ".join(filter(None, row)) for row in self.above]
+        stated = [
+            f"{re.sub('.*unit.*', 'unit', key.lower())}: {value}"
+            for key, value in self.shared.items()
+            if re.search("zon[ae]|^tz$|unit|unidad", key.lower())
+        ]
+        return [*titles, *self.remarks, *stated]
+
+    def as_written(self, at: int) -> str:
+        return self.written.get(self.header[at], self.header[at])
 
     def keep(self, rows: Mask) -> "Sheet":
         if rows.all():
@@ -114,6 +136,8 @@ def tidy(sheet: Sheet) -> Sheet:
     remark = _remarks(sheet, filled)
     if count := int(remark.sum()):
         where = listed(sheet.lines[remark], count)
+        rows = np.flatnonzero(remark)[:HEADER_SEARCH_ROWS].tolist()
+        sheet.remarks = [" ".join(cells[row].as_py() for cells in sheet.cells).strip() for row in rows]
         sheet.notes.append(f"Ignored {counted(count, 'remark')} among the rows ({sheet.place} {where}).")
     if count := sum(sum(bool(cell.strip(PADDING)) for cell in row) > 1 for row in sheet.above):
         where = f"{sheet.place} {sheet.header_line}"

@@ -1,9 +1,10 @@
 """Where a file's bytes come from, and how many of them are accepted."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from vbflex.tables.layout import Layout
 from vbflex.tables.problems import refusal
 
 MAX_BYTES = 2_000_000_000
@@ -18,6 +19,7 @@ class Upload:
 
     name: str
     content: bytes = field(repr=False)
+    layout: Layout = field(default_factory=Layout)
 
 
 Source = str | os.PathLike[str] | Upload
@@ -30,6 +32,11 @@ def load(source: Source) -> Upload:
     if not upload.content:
         raise refusal(upload.name, "the file is empty.")
     return upload
+
+
+def with_layout(source: Source, layout: Layout) -> Source:
+    """The source, to be read as `layout` says."""
+    return source if layout == Layout() else replace(load(source), layout=layout)
 
 
 def check_size(name: str, size: int, limit: int, what: str) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from datetime import tzinfo
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ class Table:
     place: what `lines` counts: "line", "row" or "record".
     headers: each column's header as the file writes it.
     notes: what was ignored or assumed, to be passed on as warnings.
+    assumed_zone: the zone that times were taken to be in, if neither the file nor its user stated one.
     """
 
     name: str
@@ -28,6 +30,7 @@ class Table:
     headers: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     problems: list[Problem] = field(default_factory=list)
+    assumed_zone: tzinfo | None = None
     _unlisted: int = 0
 
     def __len__(self) -> int:

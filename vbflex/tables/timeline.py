@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta, tzinfo
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,39 +13,103 @@ from numpy.typing import NDArray
 
 from vbflex.tables.cells import Reject, distinct, is_missing
 from vbflex.tables.instants import FIRST_YEAR, LAST_YEAR, NOT_A_TIME, Written, clock_change_fault, read_time
-from vbflex.tables.sheet import Mask
+from vbflex.tables.ranges import RANGE_MARK, starts_of_ranges
+from vbflex.tables.sheet import Mask, mask_of
 
 Times = NDArray[np.datetime64]
 _NAT = np.datetime64("NaT", "us")
+_TURN = r"(?i)([T ]0?\d){}(:\d\d)"
+_SAMPLE = 50
 
 
-def to_times(
-    cells: pa.ChunkedArray, zone: tzinfo, series: pd.DataFrame | None, reject: Reject, notes: list[str]
-) -> "pd.Series[pd.Timestamp]":
-    """`series` has the columns that tell apart the time series in the table; None if rows have no order."""
+class Stamps(NamedTuple):
+    """Each row's time as it is written: on the wall clock where `local`, else in UTC.
+
+    `turn` is 1 or 2 where a row says in which pass of autumn's repeated hour it is, as `2A:00` and `2B:00` do.
+    """
+
+    times: Times
+    local: Mask
+    turn: NDArray[np.int64]
+
+
+def read_stamps(
+    cells: pa.ChunkedArray, reject: Reject, notes: list[str], clock_apart: bool = False
+) -> Stamps:
     texts, rows = distinct(cells)
     missing = is_missing(texts)
     texts = pc.if_else(missing, None, texts)
-    times, local = _read_iso(texts) or _read_any(texts, rows, reject, notes)
+    turn = np.zeros(len(texts), np.int64)
+    # Arrow would read a range as an offset. If all the times are ranges, a few of them show it.
+    read = None if starts_of_ranges(texts[:: 1 + len(texts) // _SAMPLE], clock_apart) else _read_iso(texts)
+    if read is None:
+        if mask_of(pc.match_substring_regex(texts, RANGE_MARK)).any() and (
+            ranges := starts_of_ranges(texts, clock_apart)
+        ):
+            texts, doubtful = ranges
+            reject(
+                np.array(doubtful)[rows],
+                "which could be a range or have an offset. Write the start alone, or put a T after the date.",
+            )
+        for number, letter in enumerate("ab", start=1):
+            turn[mask_of(pc.match_substring_regex(texts, _TURN.format(letter)))] = number
+        if turn.any():
+            texts = pc.replace_substring_regex(texts, _TURN.format("[ab]"), r"\1\2")
+        read = _read_any(texts, rows, reject, notes)
+    times, local = read
     reject((np.isnat(times) & ~missing)[rows], NOT_A_TIME)
+    return Stamps(times[rows], (local & ~np.isnat(times))[rows], turn[rows])
 
-    wall = pd.DatetimeIndex(np.where(local, times, _NAT))
+
+def localised(
+    stamps: Stamps,
+    zones: Sequence[tzinfo],
+    zone_of_row: NDArray[np.int32],
+    series: pd.DataFrame | None,
+    reject: Reject,
+) -> "pd.Series[pd.Timestamp]":
+    """`series` has the columns that tell apart the time series in the table; None if rows have no order."""
+    wall, local, turn = stamps
+    instants = wall
+    if local.any():
+        early, late = both_passes(wall, zones[0])
+        for number, zone in enumerate(zones[1:], start=1):
+            here = zone_of_row == number
+            early[here], late[here] = both_passes(wall[here], zone)
+        instants = np.where(local, early, wall)
+        unsettled = local & np.isnat(early) & ~np.isnat(wall)
+        repeated = local & (early < late)
+        reject((turn > 0) & local & (early == late), "but the clocks do not repeat that hour.")
+        if repeated.any():
+            second, settled = _second_pass(wall, repeated & (turn == 0), series)
+            second |= repeated & (turn == 2)
+            instants[second] = late[second]
+            unsettled |= repeated & ~settled & (turn == 0)
+        reject(
+            unsettled, lambda row: clock_change_fault(wall[row].item(), zones[zone_of_row[row]]) or NOT_A_TIME
+        )
+        instants[unsettled] = _NAT
+    return pd.Series(pd.DatetimeIndex(instants).tz_localize(UTC))
+
+
+def both_passes(wall: Times, zone: tzinfo) -> tuple[Times, Times]:
+    """The first and the last instant at which the clocks show each time. NaT where they skip it."""
+    rows, numbers = pd.factorize(wall.view(np.int64))
+    times = pd.DatetimeIndex(numbers.view(wall.dtype))
     one, other = (
-        wall.tz_localize(zone, ambiguous=np.full(len(wall), summer), nonexistent="NaT")
+        times.tz_localize(zone, ambiguous=np.full(len(times), summer), nonexistent="NaT")
         .tz_convert(None)
         .to_numpy()
         for summer in (True, False)
     )
-    early, late = np.minimum(one, other), np.maximum(one, other)
-    instants = np.where(local, early, times)[rows]
-    unsettled = (local & ~np.isnat(times) & np.isnat(early))[rows]
-    if (repeated := (early < late)[rows]).any():
-        second, settled = _second_pass(times[rows], repeated, series)
-        instants[second] = late[rows[second]]
-        unsettled |= repeated & ~settled
-    reject(unsettled, lambda row: clock_change_fault(times[rows[row]].item(), zone) or NOT_A_TIME)
-    instants[unsettled] = _NAT
-    return pd.Series(pd.DatetimeIndex(instants).tz_localize(UTC))
+    return np.minimum(one, other)[rows], np.maximum(one, other)[rows]
+
+
+def series_numbers(series: pd.DataFrame | None, length: int) -> NDArray[np.int64]:
+    """For each row, the number of its time series."""
+    if series is None or series.columns.empty:
+        return np.zeros(length, np.int64)
+    return series.groupby(list(series), dropna=False, observed=True).ngroup().to_numpy()
 
 
 def _read_iso(texts: pa.Array) -> tuple[Times, Mask] | None:
@@ -96,8 +161,7 @@ def _second_pass(wall: Times, repeated: Mask, series: pd.DataFrame | None) -> tu
     second, settled = np.zeros_like(repeated), np.zeros_like(repeated)
     if series is None:
         return second, settled
-    keys = series.assign(_all=0)
-    group = keys.groupby(list(keys), dropna=False, observed=True).ngroup().to_numpy()
+    group = series_numbers(series, len(wall))
     steps_s = pd.Series(wall).groupby(group).diff().dt.total_seconds()
     newest_first = (steps_s.clip(-1, 1).groupby(group).sum() < 0).to_numpy()
     at = np.flatnonzero(repeated)

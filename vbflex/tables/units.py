@@ -31,7 +31,11 @@ def _in_thousands(family: dict[str, Conversion]) -> dict[str, Conversion]:
     return {spelling: Conversion(unit.times, unit.over * 1000) for spelling, unit in family.items()}
 
 
-_CELSIUS, _FAHRENHEIT, _KELVIN = "c degc celsius", "f degf fahrenheit", "k kelvin"
+_CELSIUS, _FAHRENHEIT, _KELVIN = (
+    "c degc celsius degreesc degreescelsius gradosc",
+    "f degf fahrenheit degreesf degreesfahrenheit",
+    "k kelvin",
+)
 _DEGREES = _spelt((f"{_CELSIUS} {_KELVIN}", SAME), (_FAHRENHEIT, Conversion(5, 9)))
 _KW = _spelt(("kw", SAME), ("w watt watts vatios", Conversion(over=1000)), ("mw", Conversion(1000)))
 _KWH = _spelt(
@@ -43,6 +47,7 @@ _KWH = _spelt(
     ("mj", Conversion(1000, 3600)),
 )
 _EURO = _spelt(("eur euro euros", SAME))
+_CENTS = _spelt(("ceur ct cts cent cents centeur ctseur centimos", Conversion(over=100)))
 
 # Each family is named after vbflex's unit. Its spellings are in the form that `squash` gives.
 UNITS: dict[str, dict[str, Conversion]] = {
@@ -60,7 +65,7 @@ UNITS: dict[str, dict[str, Conversion]] = {
     "c_per_kw": _ratio(_DEGREES, _KW),
     "kwh_per_c": _ratio(_KWH, _DEGREES),
     "c_per_sqrt_min": _ratio(_DEGREES, {"sqrtmin": SAME}),
-    "eur_mwh": _EURO | _ratio(_EURO, _spelt(("mwh mw", SAME), ("kwh kw", Conversion(over=1000)))),
+    "eur_mwh": _EURO | _ratio(_EURO | _CENTS, _spelt(("mwh mw", SAME), ("kwh kw", Conversion(over=1000)))),
     "w_m2": _ratio(_spelt(("w", SAME), ("kw", Conversion(1000))), {"m2": SAME}),
     "l": _spelt(
         ("l litres liters litros", SAME), ("m3", Conversion(1000)), ("gal gallons", Conversion(3.785412))

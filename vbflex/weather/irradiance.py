@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from vbflex.tables import Column, Table
 from vbflex.tables.columns import Headers
 from vbflex.tables.numbers import NumberStyle, to_numbers
-from vbflex.tables.problems import counted, shown
+from vbflex.tables.problems import counted, refusal, shown
 from vbflex.tables.sheet import Mask, Sheet
 from vbflex.tables.text import squash
 from vbflex.tables.units import SAME, UNITS
@@ -51,7 +51,16 @@ def find_irradiance(sheet: Sheet) -> IrradianceCells | None:
         for at, title in enumerate(sheet.header)
         if (match := _HEADERS.match(title))
     ]
-    return IrradianceCells.of(sheet, *min(found)[1:]) if found else None
+    if not found:
+        return None
+    _, at, unit = min(found)
+    given = [text for name, text in sheet.layout.units.items() if _HEADERS.match(name)]
+    if given and squash(given[0]) not in UNITS["w_m2"]:
+        raise refusal(sheet.name, f"{shown(given[0])} is not a unit of {_HEADERS.columns[0].name}.")
+    others = {name: text for name, text in sheet.layout.units.items() if not _HEADERS.match(name)}
+    sheet.layout = replace(sheet.layout, units=others)
+    sun = IrradianceCells.of(sheet, at, unit)
+    return replace(sun, unit=squash(given[0])) if given else sun
 
 
 def add_irradiance(table: Table, sun: IrradianceCells | None) -> tuple[str, ...]:

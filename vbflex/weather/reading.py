@@ -15,6 +15,7 @@ from vbflex.tables.sources import load
 from vbflex.tables.text import squash
 from vbflex.times import MADRID
 from vbflex.weather.dated import check_readings, series_by_site
+from vbflex.weather.doubts import doubts
 from vbflex.weather.irradiance import add_irradiance, find_irradiance
 from vbflex.weather.series import DatedSeries, TypicalYear
 from vbflex.weather.typical import is_epw, is_typical, read_epw, typical_year, widened_if_epw
@@ -81,6 +82,7 @@ def _read(sheet: Sheet, zone: tzinfo) -> TypicalYear | dict[str | None, DatedSer
         zone, source = offset, f"{sheet.name} ({OPEN_METEO_CREDIT})"
         _state_open_meteo_unit(sheet)
     sun = find_irradiance(sheet)
+    header = [sheet.as_written(at) for at in range(len(sheet.header))]
     table = convert(
         sheet, WEATHER_COLUMNS, zone=zone, series_by=("site",), read_apart=sun.title if sun else None
     )
@@ -92,7 +94,7 @@ def _read(sheet: Sheet, zone: tzinfo) -> TypicalYear | dict[str | None, DatedSer
         return typical_year(table, f"{'PVGIS ' if product else ''}typical year {sheet.name}", warnings)
     check_readings(table)
     table.raise_problems()
-    table.notes += add_irradiance(table, sun)
+    table.notes += [*add_irradiance(table, sun), *doubts(table, header)]
     return series_by_site(table, source, trailing_ghi=sun is not None and sun.trailing)
 
 

@@ -33,7 +33,7 @@ def widened_if_epw(upload: Upload) -> Upload:
     if location is None:
         return upload
     padding = location[1] * (_EPW_GHI_FIELD - _EPW_ZONE_FIELD)
-    return Upload(upload.name, location[0] + padding + upload.content[location.end() :])
+    return replace(upload, content=location[0] + padding + upload.content[location.end() :])
 
 
 def is_epw(sheet: Sheet) -> bool:

@@ -36,7 +36,7 @@ def looks_like_results(upload: Upload) -> bool:
     opening = _opening(upload)
     if _MARKUP.match(opening):
         return bool(_ANSWER_ROOT.match(opening))
-    first_lines = Upload(upload.name, opening.rpartition(b"\n")[0])
+    first_lines = Upload(upload.name, opening.rpartition(b"\n")[0], upload.layout)
     # The first lines also serve where a fault further down hides the header.
     for candidate in (upload, first_lines)[len(upload.content) > _OPENED_WHOLE_BYTES :]:
         try:

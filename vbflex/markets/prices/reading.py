@@ -17,7 +17,8 @@ from vbflex.markets.prices.indicators import (
 )
 from vbflex.markets.prices.periods import PERIOD_S, on_quarter_hours
 from vbflex.tables import Column, Source, Table
-from vbflex.tables.columns import TIME_ALIASES
+from vbflex.tables.columns import PERIOD_START
+from vbflex.tables.layout import naming_hint
 from vbflex.tables.problems import refusal
 from vbflex.tables.reading import convert, open_sheet
 from vbflex.times import MADRID, local_text
@@ -38,7 +39,7 @@ SERIES = (
 MAX_PRICE = 99_999.0
 
 _COLUMNS = (
-    Column("time", "time", aliases=("start", *TIME_ALIASES), required=True),
+    PERIOD_START,
     Column("price", "number", "eur_mwh", ("precio", "value", "valor")),
     Column("series", "word", aliases=("serie",), words=dict.fromkeys(SERIES, ())),
     *(Column(name, "number", "eur_mwh") for name in SERIES),
@@ -119,7 +120,9 @@ def _plain_rows(table: Table, series: str | None) -> dict[str, tuple[str, np.nda
     if wide := {name: (name, everywhere) for name in SERIES if name in table}:
         return wide
     if "price" not in table:
-        raise refusal(table.name, f"there is no column price, nor any of {', '.join(SERIES)}.")
+        raise refusal(
+            table.name, f"there is no column price, nor any of {', '.join(SERIES)}. {naming_hint('price')}"
+        )
     if series is None:
         raise refusal(table.name, f"the file names no series. Give one of {', '.join(SERIES)}.")
     return {series: ("price", everywhere)}

@@ -164,4 +164,4 @@ def _store_prices(workspace: Workspace, prices: Prices, now: datetime) -> Import
 
 
 def _name(source: Source) -> str:
-    return source.name if isinstance(source, Upload) else Path(source).name
+    return Path(source.name if isinstance(source, Upload) else source).name

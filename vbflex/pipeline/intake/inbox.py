@@ -76,7 +76,7 @@ def _take(
     name, line_based = path.name.encode(errors="replace").decode(), path.suffix.lower() in _LINE_BASED
     may_grow, now = _age_s(seen) < _PATIENCE_S, clock()
     try:
-        upload = Upload(name, load(path).content)
+        upload = Upload(name, load(path).content, workspace.settings.inbox.layout_of(name))
         if not _unchanged(path, seen) or (may_grow and line_based and not _ends_a_line(upload.content)):
             return None
         arrival = _import_once(workspace, upload, clock, _arrival_time(seen, now + order))
@@ -147,7 +147,8 @@ def _import(workspace: Workspace, upload: Upload, clock: Clock, arrived_at: date
     raise InputError(
         f"{upload.name}: its header is not that of a snapshot (device_id, kind), of observations "
         "(time, temp_air_c), of results (bid_id, outcome), of prices (time, series, price), of activations "
-        "(time, afrr_up, afrr_down) or of meter readings (time, consumption_kw)."
+        "(time, afrr_up, afrr_down) or of meter readings (time, consumption_kw). "
+        "If it has these under other headers, name them under [[inbox.layouts]] in vbflex.toml."
     )
 
 

@@ -85,7 +85,10 @@ def _nearest(location: Sequence[str]) -> str:
     def likeness(known: tuple[str, ...]) -> float:
         section = tuple(location[:-1])
         nearness = 0.2 if known[:-1] == section else 0.1 * (known[: len(section)] == section)
-        return difflib.SequenceMatcher(None, location[-1].lower(), known[-1]).ratio() + nearness
+        written = location[-1].lower()
+        # Swapped letters would otherwise count for more than a dropped one.
+        same_letters = 0.1 * (sorted(written) == sorted(known[-1]))
+        return difflib.SequenceMatcher(None, written, known[-1]).ratio() + nearness + same_letters
 
     return ".".join(max(_keys(Settings), key=likeness))
 

@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime, time
+from fnmatch import fnmatchcase
 from typing import Annotated, Literal, Self
 from urllib.parse import urlsplit
 from zoneinfo import ZoneInfo
@@ -18,6 +19,8 @@ from vbflex.markets.prices.esios import ESIOS_URL
 from vbflex.markets.pricing import Costs
 from vbflex.markets.rules import MarketRules, ProgrammeRules, read_programme_rules, read_rule_set
 from vbflex.markets.terms import Direction, Product
+from vbflex.tables import Layout
+from vbflex.tables.zones import zone_named
 from vbflex.times import MINUTE
 from vbflex.weather.open_meteo import OPEN_METEO_URL
 from vbflex.weather.pvgis import PVGIS_URL
@@ -58,6 +61,12 @@ def _clock_time(value: object) -> time:
 
 def _keyword_or_file(weather: str) -> str:
     return weather.lower() if weather.lower() in WEATHER_KEYWORDS else weather
+
+
+def _zone_name(name: str) -> str:
+    if zone_named(name) is None:
+        raise ValueError("write it like UTC, +01:00 or Europe/Madrid")
+    return name
 
 
 Url = Annotated[str, AfterValidator(_web_address)]
@@ -166,6 +175,26 @@ class Timing(Section):
         return self
 
 
+class InboxLayout(Section):
+    model_config = ConfigDict(coerce_numbers_to_str=True)  # a column may be given by its number
+
+    files: str = Field(min_length=1)
+    columns: dict[str, str] = {}
+    units: dict[str, str] = {}
+    timezone: Annotated[str, AfterValidator(_zone_name)] | None = None
+
+
+class Inbox(Section):
+    layouts: tuple[InboxLayout, ...] = ()
+
+    def layout_of(self, name: str) -> Layout:
+        """The first whose pattern fits a file's name, in any case."""
+        for one in self.layouts:
+            if fnmatchcase(name.casefold(), one.files.strip().casefold()):
+                return Layout(one.columns, one.units, zone_named(one.timezone or ""))
+        return Layout()
+
+
 class Outbox(Section):
     formats: tuple[Literal["csv", "xlsx", "cim"], ...] = Field(("csv",), min_length=1)
     provider_eic: str | None = Field(None, min_length=1, max_length=16)
@@ -239,6 +268,7 @@ class Settings(BaseSettings):
     programme: ProgrammeSettings = ProgrammeSettings()
     costs: Costs = Costs()
     clock: Timing = Timing()
+    inbox: Inbox = Inbox()
     outbox: Outbox = Outbox()
     services: Services = Services()
     serve: Serve = Serve()
