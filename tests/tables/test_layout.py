@@ -31,6 +31,7 @@ def read(content, **layout):
         "Boiler room (degrees in Fahrenheit)\ntemperature\n50",
         '{"unit": "°F", "rows": [{"temperature": 50, "power": 1}]}',
         "Alarm above 90 °F\ntemperature\n10",
+        "Block (F)\ntemperature\n10",
         "Temperatures in °F\ntemperature_c\n10",
         "temperature,unit\n10,F\n10,A\n10,B\n10,D",
     ],

@@ -187,8 +187,9 @@ def test_stamps_that_may_be_ends_are_questioned_and_can_be_named_as_ends():
         ("All times are UTC\n\ntime\n2026-07-19 12:00", 12),
         ("Time zone,GMT+1\ntime,price\n2026-07-19 12:00,1", 11),
         ("time,price\n2026-07-19 12:00,1\n# times in UTC", 12),
-        ("Local time (UTC+1)\ntime\n2026-07-19 12:00", 10),
-        ("Hora local, no UTC\ntime\n2026-07-19 12:00", 10),
+        ("Local time (UTC+1)\ntime,price\n2026-07-19 12:00,1", 10),
+        ("Hora local, no UTC\ntime,price\n2026-07-19 12:00,1", 10),
+        ("Time zone: +01:00\ntime\n2026-07-19 12:00", 11),
         ("(UTC+01:00) Brussels, Copenhagen, Madrid, Paris\ntime\n2026-07-19 12:00", 10),
         ("Exported 2026-07-20 08:00 UTC\ntime\n2026-07-19 12:00", 10),
         ("Times are UTC\ntime\n2026-07-19 12:00+02:00", 10),
@@ -204,6 +205,19 @@ def test_stamps_that_may_be_ends_are_questioned_and_can_be_named_as_ends():
 )
 def test_a_stated_zone_is_obeyed(content, hour):
     assert times(content) == utc(f"2026-07-19 {hour}:00")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "date,time,period\n2026-07-19,2026-07-19 18:00,3",
+        "date,hour,start\n2026-07-19,19,2026-07-19 18:00",
+        "date,hour\n1784476800,3",
+        "fecha,periodo\n19/07/2026 18:00,3",
+    ],
+)
+def test_a_whole_time_needs_no_number_beside_it(content):
+    assert times(content) == utc("2026-07-19 16:00")
 
 
 def test_each_row_may_have_its_own_zone():

@@ -1,16 +1,16 @@
 """Gives a sheet the headers that its user's `Layout` asks for, so that it is then read like any other."""
 
 import re
-from collections.abc import Sequence
 
 from vbflex.tables.columns import Column, Headers
 from vbflex.tables.layout import Layout
 from vbflex.tables.problems import listed, refusal, shown
 from vbflex.tables.sheet import Score, Sheet
 from vbflex.tables.text import squash
+from vbflex.tables.time_columns import is_time_part
 from vbflex.tables.units import ANY_UNIT, UNITS
 
-TIME_PARTS = ("date", "start", "end", "period", "quarter")
+_TIME_PARTS = ("date", "time", "start", "end", "period", "quarter")
 
 
 def header_score(headers: Headers, layout: Layout) -> Score:
@@ -26,22 +26,17 @@ def renamed(sheet: Sheet, headers: Headers, layout: Layout) -> Sheet:
     if len(set(places.values())) < len(places):
         raise refusal(sheet.name, "one header is named for two columns. Name it once.", sheet.header_line)
     titles = {at: _title(name, sheet.header[at], headers) for name, at in places.items()}
-    taken = {
-        match.column.name
-        for title in titles.values()
-        if (match := headers.match(title)) and match.column.type != "time"
-    }
+    sheet.strange_names = {titles[at]: name for name, at in places.items() if not headers.match(name)}
+    taken = {match.column.name for name in places if (match := headers.match(name))}
     keys = set(map(squash, titles.values()))
+    if any(squash(name) in _TIME_PARTS for name in sheet.strange_names.values()):
+        taken |= {column.name for column in headers.columns if column.type == "time"}
     for at, title in enumerate(sheet.header):
-        match = headers.match(title)
-        same_time = match and match.column.type == "time" and match.rank == 0 and match.column.stem in keys
-        if at not in titles and (
-            squash(title) in keys or same_time or (match and match.column.name in taken)
-        ):
+        rival = (match := headers.match(title)) and match.column.name in taken and not is_time_part(title)
+        if at not in titles and (rival or squash(title) in keys):
             titles[at] = f"unused {title}"
     for at, title in titles.items():
         sheet.written[title], sheet.header[at] = sheet.header[at], title
-    sheet.strange_names = {titles[at]: name for name, at in places.items() if not headers.match(titles[at])}
     return sheet
 
 
@@ -49,7 +44,7 @@ def check_names(sheet: Sheet, headers: Headers, read_apart: str | None) -> None:
     """Refuse a name that means nothing to the file's reader, which alone knows them all."""
     timed = any(column.type == "time" for column in headers.columns)
     for title, name in sheet.strange_names.items():
-        if not (headers.match(title) or title == read_apart or (timed and squash(title) in TIME_PARTS)):
+        if not (headers.match(title) or title == read_apart or (timed and squash(title) in _TIME_PARTS)):
             names = [column.name for column in headers.columns]
             message = (
                 f"{shown(name)} is not a column of such a file. Choose from {listed(names, len(names), 30)}."
@@ -77,21 +72,22 @@ def _place(sheet: Sheet, name: str, header: str) -> int:
 def _title(name: str, written: str, headers: Headers) -> str:
     """A column's plain name says nothing of the unit, so one that the file states still holds."""
     match = headers.match(name)
-    if match is None or (match.column.type == "time" and squash(name) in TIME_PARTS):
+    if match is None or (match.column.type == "time" and squash(name) in _TIME_PARTS):
         return name
     column = match.column
     if not column.unit:
         return name if match.suffix and not match.rank else column.name
     unit = match.suffix if squash(name) != squash(column.name) else ""
-    return " ".join(filter(None, (column.stem, unit or _unit_in(written, column))))
+    return " ".join(filter(None, (column.stem, unit or unit_in(written, column))))
 
 
-def _unit_in(header: str, column: Column) -> str:
-    """
-    >>> _unit_in("Outside [deg F]", Column("temp_air_c", "number", "c"))
+def unit_in(header: str, column: Column) -> str:
+    """The unit that a header which is not one of ours states for a column, or "".
+
+    >>> unit_in("Outside [deg F]", Column("temp_air_c", "number", "c"))
     'degf'
     """
-    words: Sequence[str] = re.split(r"[\s_(\[]+", header[:200])
+    words = re.split(r"[\s_(\[]+", header[:200])
     endings = [squash(" ".join(words[at:])) for at in range(1, len(words))]
     bracketed = [squash(text) for text in re.findall(r"[(\[]([^)\]]*)", header[:200])]
     fitting = [key for key in (*bracketed, *endings) if key in UNITS[column.unit or ""]]

@@ -65,7 +65,9 @@ def numbered_starts(
         step_min = np.full(len(days), 60)
     else:
         step_min = _step_min(highest, day_min, days, known, counting)
-    first = _first_number(number[known], (highest * step_min >= day_min)[known], counting, step_min)
+    first = _first_number(
+        number[known], (highest * step_min >= day_min.clip(max=1440))[known], counting, step_min
+    )
     minute = (number - first) * step_min + 15 * (quarter - 1).clip(min=0)
 
     last_min = (highest - first + 1) * step_min
@@ -118,7 +120,7 @@ def _across_changes(
     again = pd.DataFrame({"series": series_numbers(series, len(wall)), "wall": wall}).duplicated().to_numpy()
     enters = (early == late) & (end_early < end_late)
     in_autumn = enters & np.where(starts.turn > 0, starts.turn == 2, again)
-    turn = np.where(enters, in_autumn * 1, starts.turn)
+    turn = np.where(enters, 1 * (starts.turn == 2), starts.turn)
     if (enters & (starts.turn > 0)).any():  # the period that ends with the repeated hour bears no letter
         turn = np.where((early < late) & (end_early == end_late) & (turn == 0), 2, turn)
     return Stamps(starts.times + _HOUR * (in_autumn * 1 - in_spring * 1), starts.local, turn)

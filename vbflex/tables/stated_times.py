@@ -92,6 +92,8 @@ class StatedTimes:
         elif stated:  # `time_utc` stays UTC beside the zone of the place
             return [self._only(stated)], everywhere
         if self.zones_at is None:
+            if len(stated) == 1 and str(stated[0]) != str(self.zone):
+                self.table.notes.append(f"Read any time without an offset as {stated[0]}, as the title says.")
             return [self._only(stated)], everywhere
         texts, rows = distinct(self.sheet.cells[self.zones_at])
         gaps, header = is_missing(texts), squash(self.sheet.header[self.zones_at])
@@ -163,14 +165,11 @@ class StatedTimes:
         if parts.counting == "start" or squash(parts.title) == "start" or not known.any():
             return stamps
         midnight = stamps.times == stamps.times.astype("datetime64[D]")
-        if stamps.local.any():
-            late = np.zeros_like(midnight)
-            late[midnight] = mask_of(pc.match_substring_regex(cells.filter(midnight), _END_OF_DAY))
-            if (wrapped := _wrapped(stamps, midnight & ~late)).any():
-                stamps, late = stamps._replace(times=stamps.times + wrapped * 24 * _HOUR), late | wrapped
-            ends = late.any() and not (midnight & ~late).any()
-        else:
-            ends = False
+        late = np.zeros_like(midnight)
+        late[midnight] = mask_of(pc.match_substring_regex(cells.filter(midnight), _END_OF_DAY))
+        if _wraps(stamps.times, midnight):
+            stamps, late = stamps._replace(times=stamps.times + midnight * 24 * _HOUR), midnight
+        ends = late.any() and not (midnight & ~late).any()
         if ends or parts.counting == "end" or self._title_says_ends():
             if stamps.times[known].min() == stamps.times[known].max():
                 reject(
@@ -191,11 +190,13 @@ class StatedTimes:
         return any(_ENDING_IN_TITLE.search(caption[:500]) for caption in self.sheet.captions)
 
 
-def _wrapped(stamps: Stamps, midnight: Mask) -> Mask:
-    """The rows of 00:00, if each closes its own date, as a spreadsheet shows 24:00."""
+def _wraps(times: np.ndarray, midnight: Mask) -> bool:
+    """Whether rows that are in order have each 00:00 at the close of its own date, as a spreadsheet shows 24:00."""
     at = np.flatnonzero(midnight)
-    since = stamps.times[at - 1] - stamps.times[at]
-    return midnight & bool(len(at) and at[0] > 0 and ((since >= 23 * _HOUR) & (since < 24 * _HOUR)).all())
+    if not len(at) or at[0] < 2 or (times[1 : at[0]] < times[: at[0] - 1]).any():
+        return False
+    since = times[at - 1] - times[at]
+    return bool((((since >= 23 * _HOUR) & (since < 24 * _HOUR)) | (times[at - 1] == times[at])).all())
 
 
 def _starts_a_step_late(times: np.ndarray) -> bool:

@@ -17,8 +17,10 @@ from vbflex.tables.units import ANY_UNIT, SAME, UNITS, Conversion
 
 _UNIT_WORD = "unitofmeasurement|unitofmeasure|unidaddemedida|unidades|unidad|units|unit|uom"
 _UNIT_HEADER = re.compile(rf"(?P<before>.*?)(?:{_UNIT_WORD})(?:de)?(?P<after>.*)")
+# A letter alone is a unit only after the word: "Block (F)" and "device(s)" have none.
 _UNIT_IN_TITLE = re.compile(
-    r"(?:\b(?:in|en|units?|unidad(?:es)?)\b[:= ]+(?:degrees |grados )?|[(\[])([^\s,;()\[\]]+)"
+    r"(?:\b(?:units?|unidad(?:es)?)[:= ]+|(?:\b(?:in|en) |[(\[])(?=W\b|[^\s,;.)\]]{2}))"
+    r"(?:degrees |grados )?([^\s,;()\[\]]+)"
     r"|(?<![\d ]) ?([°º] ?[CF]\b|fahrenheit|\w*(?:€|eur)/[km]wh?\b)",
     re.IGNORECASE,
 )

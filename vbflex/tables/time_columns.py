@@ -3,11 +3,13 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
+from datetime import time
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from vbflex.tables.columns import Column, Headers
+from vbflex.tables.instants import read_time
 from vbflex.tables.numbering import LABEL, Counting
 from vbflex.tables.sheet import Sheet, mask_of
 from vbflex.tables.text import squash
@@ -50,6 +52,7 @@ _ZONE_HEADER = re.compile(
 )
 _MIDNIGHT = r"[T ]0?0:00(:00(\.0+)?)?$"
 _CLOCK = r"^\d\d?[ABab]?:\d\d"
+_DATED = r"\d[-/. ]\w+[-/. ]\d\d|\d{5}"
 _HOUR_RANGE = r"^(\d\d?) ?h? ?[-–a] ?\d\d? ?h?$"
 _SPREADSHEET_24 = r"^(1900-01-01T00:00:00|1899-12-31T00:00:00|1 day, 0:00:00)$"
 _SAMPLE_ROWS = 200
@@ -78,18 +81,23 @@ def join_time_columns(sheet: Sheet, headers: Headers) -> TimeParts | None:
     clocks = [
         (at, counting) for counting, names in _CLOCKS.items() for at, key in enumerate(keys) if key in names
     ]
+    # What the user names comes first, then a clock, which leaves less open than a number.
     clocks.sort(
-        key=lambda clock: sheet.header[clock[0]] not in sheet.written
-    )  # what the user names comes first
+        key=lambda c: (
+            sheet.header[c[0]] not in sheet.written,
+            not _any(sheet.cells[c[0]], _CLOCK),
+            c[1] != "hour",
+        )
+    )
     date = next((at for at, key in enumerate(keys) if key in _DATES), None)
-    if date is None:
+    if date is None or not clocks:
         return _end_alone(sheet, columns[0], clocks) if not times else None
     days = pc.replace_substring_regex(sheet.cells[date], _MIDNIGHT, "")
-    bare = not _any(days, ":")
+    read = [read_time(text).day_first for text in _sample(days).to_pylist()]
+    bare = all(day is None or day.timetz() == time() for day in read)
+    dated_elsewhere = any(_any(sheet.cells[at], _DATED) for at in times - {date})
     for clock, counting in clocks:
-        alone = (
-            bare and times <= {date, *(at for at, _ in clocks)} and (columns[0].required or clock in times)
-        )
+        alone = bare and not dated_elsewhere and (columns[0].required or clock in times)
         if not (alone or counting == "hour"):
             continue
         cells = _as_clock(sheet.cells[clock]) if bare else sheet.cells[clock]
@@ -110,6 +118,11 @@ def join_time_columns(sheet: Sheet, headers: Headers) -> TimeParts | None:
             del sheet.cells[at], sheet.header[at]
         return parts
     return None
+
+
+def is_time_part(header: str) -> bool:
+    """Whether a header may be of a date or a clock alone."""
+    return squash(without_zone(header)) in (*_DATES, *_CLOCKS["hour"])
 
 
 def zone_column(sheet: Sheet, others: Collection[int]) -> int | None:
@@ -178,6 +191,9 @@ def _refined(
 
 
 def _any(cells: pa.ChunkedArray, pattern: str) -> bool:
-    """Whether some cell matches, of a sample from all through the column."""
-    sample = cells[:: 1 + len(cells) // _SAMPLE_ROWS]
-    return bool(mask_of(pc.match_substring_regex(sample, pattern)).any())
+    return bool(mask_of(pc.match_substring_regex(_sample(cells), pattern)).any())
+
+
+def _sample(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Cells from all through a column. The step is odd, or it could pick only whole hours."""
+    return cells[:: len(cells) // _SAMPLE_ROWS | 1]

@@ -28,6 +28,7 @@ _MENTION = re.compile(
 _LOCAL = re.compile(r"(?<![a-z])(?:local|oficial|official)(?![a-z]| standard)", re.IGNORECASE)
 _DENIED = re.compile(r"\b(?:not|no) (?:in |en |son |es )?(?:hora )?\w+", re.IGNORECASE)
 _WINDOWS_MADRID = re.compile(r"\((?:utc|gmt)\+01:00\)(?=[\w, ]*madrid)", re.IGNORECASE)
+_BARE_OFFSET = re.compile(r"(?:zone|zona horaria|huso|(?:utc.?)?offset)[:= ]+(?=[-+]\d)", re.IGNORECASE)
 _ENDS_IN_CLOCK = re.compile(r"\d:\d\d(?: ?[ap]m| ?h)?[ (]*$", re.IGNORECASE)
 
 
@@ -61,7 +62,7 @@ def zones_stated(texts: Iterable[str], default: tzinfo) -> list[tzinfo]:
     """
     zones: list[tzinfo] = []
     for text in texts:
-        plain = _WINDOWS_MADRID.sub("Europe/Madrid", _DENIED.sub("", text[:500]))
+        plain = _WINDOWS_MADRID.sub("Europe/Madrid", _BARE_OFFSET.sub(" UTC", _DENIED.sub("", text[:500])))
         # A zone that follows a time is of that time alone, such as when the file was saved.
         mentions = [m for m in _MENTION.finditer(plain) if not _ENDS_IN_CLOCK.search(plain[: m.start()])]
         named = [zone for mention in mentions if (zone := zone_named(mention[0]))]

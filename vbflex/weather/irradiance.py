@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from vbflex.tables import Column, Table
 from vbflex.tables.columns import Headers
+from vbflex.tables.naming import unit_in
 from vbflex.tables.numbers import NumberStyle, to_numbers
 from vbflex.tables.problems import counted, refusal, shown
 from vbflex.tables.sheet import Mask, Sheet
@@ -55,6 +56,8 @@ def find_irradiance(sheet: Sheet) -> IrradianceCells | None:
         return None
     _, at, unit = min(found)
     given = [text for name, text in sheet.layout.units.items() if _HEADERS.match(name)]
+    if not given and sheet.header[at] in sheet.written:
+        given = list(filter(None, [unit_in(sheet.as_written(at), _HEADERS.columns[0])]))
     if given and squash(given[0]) not in UNITS["w_m2"]:
         raise refusal(sheet.name, f"{shown(given[0])} is not a unit of {_HEADERS.columns[0].name}.")
     others = {name: text for name, text in sheet.layout.units.items() if not _HEADERS.match(name)}

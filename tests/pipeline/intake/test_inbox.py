@@ -11,6 +11,7 @@ from vbflex.pipeline.book.sending import EVERYTHING, submit
 from vbflex.pipeline.intake import inbox
 from vbflex.pipeline.intake.inbox import take_in
 from vbflex.pipeline.workspace.clock import stopped_at
+from vbflex.pipeline.workspace.folder import SETTINGS_FILE, Workspace
 from vbflex.store.arrays import latest_snapshot
 from vbflex.store.tables import Alert, Observation, Price, Snapshot
 
@@ -47,6 +48,20 @@ def test_each_kind_of_file_is_told_by_its_content(database_url, workspace):
     assert stored(workspace, bid).awarded_mw == 2
     assert [price.value for price in rows(workspace, Price)] == [81.5]
     assert (names_in(workspace, "inbox"), len(names_in(workspace, "inbox/done"))) == ([], 5)
+
+
+def test_the_settings_name_the_columns_units_and_zone_of_a_feed(workspace):
+    with (workspace.root / SETTINGS_FILE).open("a") as settings:
+        settings.write(
+            '\n[[inbox.layouts]]\nfiles = "metar*.csv"\ntimezone = "UTC"\n'
+            'columns = { time = "valid", temp_air_c = 2 }\nunits = { temp_air_c = "F" }\n'
+        )
+    workspace = Workspace(workspace.root)
+    drop(workspace, "METAR-1.csv", b"valid,tmpf\n2026-07-18 09:00,77\n")
+    drop(workspace, "other.csv", b"valid,tmpf\n2026-07-18 08:00,68\n")
+    assert outcomes(workspace, START) == {"METAR-1.csv": "observations", "other.csv": "rejected"}
+    [stored] = rows(workspace, Observation)
+    assert (stored.time.isoformat(), stored.temp_air_c) == ("2026-07-18T09:00:00+00:00", 25)
 
 
 def test_a_repeated_file_changes_nothing_and_is_no_fresher(workspace):

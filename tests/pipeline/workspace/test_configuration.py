@@ -21,6 +21,10 @@ def opened(root, text, encoding="utf-8"):
     [
         ("[fleet]\nmax_age = 5", "fleet.max_age is not a setting. Did you mean fleet.max_age_min?"),
         ("[clock]\nrisk = 0.1", "Did you mean prediction.risk?"),
+        ("[markets.mfrr]\nup_eur_mhw = 150.0", "Did you mean markets.mfrr.up_eur_mwh?"),
+        ("[markets.afrr]\ndown_eur_wm = 9.0", "Did you mean markets.afrr.down_eur_mw?"),
+        ("[[inbox.layouts]]\nfiles = '*'\ncolums = {}", "Did you mean inbox.layouts.columns?"),
+        ("[[inbox.layouts]]\nfiles = '*'\ntimezone = 'Mars'", "write it like UTC"),
         ("[markets.mffr]", "Did you mean markets.mfrr?"),
         ("[programme]\nstep_mw = 0.01", "Did you mean programme.rules.step_mw?"),
         ("[markets.rr]\nstep_mw = 0.01", "Did you mean markets.rr.rules.step_mw?"),
