@@ -17,6 +17,7 @@ from vbflex.tables.text import squash
 from vbflex.times import MADRID
 from vbflex.weather.aemet import AEMET_MARKS, from_aemet, is_aemet, refuse_other_aemet_replies
 from vbflex.weather.dated import check_readings, series_by_site
+from vbflex.weather.doubts import doubts
 from vbflex.weather.irradiance import add_irradiance, find_irradiance
 from vbflex.weather.open_meteo_tables import stated_above, temperature_table
 from vbflex.weather.series import DatedSeries, TypicalYear
@@ -76,7 +77,7 @@ def read_observations(source: Source, *, zone: ZoneInfo = MADRID) -> dict[str | 
 def _open(upload: Upload) -> Sheet:
     refuse_other_aemet_replies(upload)
     sheet = open_sheet(upload, (*WEATHER_COLUMNS, *AEMET_MARKS))
-    return temperature_table(upload, sheet, Headers(WEATHER_COLUMNS).score)
+    return temperature_table(upload, sheet, Headers(WEATHER_COLUMNS))
 
 
 def _read(sheet: Sheet, zone: tzinfo) -> TypicalYear | dict[str | None, DatedSeries]:
@@ -92,18 +93,20 @@ def _read(sheet: Sheet, zone: tzinfo) -> TypicalYear | dict[str | None, DatedSer
         zone, source = offset, f"{sheet.name} ({OPEN_METEO_CREDIT})"
         _state_open_meteo_unit(sheet)
     sun = find_irradiance(sheet)
+    header = [sheet.as_written(at) for at in range(len(sheet.header))]
     table = convert(
         sheet, WEATHER_COLUMNS, zone=zone, series_by=("site",), read_apart=sun.title if sun else None
     )
     if source != sheet.name:
         table.notes.clear()  # a service's other variables and its preamble are expected
+        table.assumed_zone = None  # its format says the zone
     if product == "typical" or is_typical(table):
         table.raise_problems()
         warnings = add_irradiance(table, sun)
         return typical_year(table, f"{'PVGIS ' if product else ''}typical year {sheet.name}", warnings)
     check_readings(table)
     table.raise_problems()
-    table.notes += add_irradiance(table, sun)
+    table.notes += [*add_irradiance(table, sun), *doubts(table, header)]
     return series_by_site(table, source, trailing_ghi=sun is not None and sun.trailing)
 
 

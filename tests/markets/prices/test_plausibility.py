@@ -78,10 +78,9 @@ def test_each_row_may_have_its_own_unit():
         (f"time,price,unit\n{AT},9,USD/MWh", "USD/MWh"),
         (f"Prices in £/MWh\ntime,price\n{AT},9", "£/MWh"),
         (f"time,value,unit\n{AT},9,MW", "'MW'"),
-        (f"time,price (€/MWh),unit\n{AT},9,EUR/kWh", "contradicts the header"),
         (",day_ahead\n46222,9", "no column time"),
     ],
-    ids=range(13),
+    ids=range(12),
 )
 def test_another_country_or_currency_is_refused(text, cause):
     with pytest.raises(TableError, match=cause):

@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from vbflex.errors import InputError
+from vbflex.markets.prices.currency import check_currency
 from vbflex.markets.prices.indicators import (
     INDICATOR_COLUMNS,
     distrust_utc_field,
@@ -22,9 +23,9 @@ from vbflex.markets.prices.plausibility import Origin, screened
 from vbflex.markets.prices.sources.detection import open_prices
 from vbflex.markets.prices.sources.published import LENGTH_COLUMN, Published
 from vbflex.markets.prices.spain import only_spain
-from vbflex.markets.prices.stated_units import take_stated_units
 from vbflex.tables import Column, Source, Table
-from vbflex.tables.columns import TIME_ALIASES, Headers
+from vbflex.tables.columns import PERIOD_START, Headers
+from vbflex.tables.layout import naming_hint
 from vbflex.tables.problems import refusal
 from vbflex.tables.reading import convert
 from vbflex.tables.sheet import Sheet
@@ -47,7 +48,7 @@ SERIES = (
 MAX_PRICE = 99_999.0
 
 _COLUMNS = (
-    Column("time", "time", aliases=("start", *TIME_ALIASES), required=True),
+    PERIOD_START,
     Column("price", "number", "eur_mwh", ("precio", "value", "valor")),
     Column("series", "word", aliases=("serie",), words=dict.fromkeys(SERIES, ())),
     *(Column(name, "number", "eur_mwh") for name in SERIES),
@@ -146,11 +147,9 @@ def _from_table(sheet: Sheet, series: str | None, zone: ZoneInfo) -> _File:
         distrust_utc_field(sheet)
     if sheet.header == ["", "0"]:  # how pandas saves a series that has no name
         sheet.header[1] = "price"
-    headers = Headers(_COLUMNS)
-    sheet = only_spain(sheet, headers)
-    units = take_stated_units(sheet, headers)
+    sheet = only_spain(sheet, Headers(_COLUMNS))
+    check_currency(sheet)
     table = convert(sheet, _COLUMNS, zone=zone, series_by=("series",))
-    units.apply(table)
     return _File(table, _plain_rows(table, series), table.name, origin)
 
 
@@ -187,7 +186,9 @@ def _plain_rows(table: Table, series: str | None) -> dict[str, tuple[str, np.nda
     if wide := {name: (name, everywhere) for name in SERIES if name in table}:
         return wide
     if "price" not in table:
-        raise refusal(table.name, f"there is no column price, nor any of {', '.join(SERIES)}.")
+        raise refusal(
+            table.name, f"there is no column price, nor any of {', '.join(SERIES)}. {naming_hint('price')}"
+        )
     if series is None:
         raise refusal(table.name, f"the file names no series. Give one of {', '.join(SERIES)}.")
     return {series: ("price", everywhere)}

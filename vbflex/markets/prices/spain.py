@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from vbflex.markets.prices.countries import SPAIN_GEO_IDS, is_abroad, is_spain, names_spain
-from vbflex.markets.prices.stated_units import stated_once, unit_in
+from vbflex.markets.prices.currency import stated_once, unit_in
 from vbflex.tables import TableError
 from vbflex.tables.cells import distinct
 from vbflex.tables.columns import Headers

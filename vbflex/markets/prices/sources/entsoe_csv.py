@@ -12,9 +12,9 @@ from zoneinfo import ZoneInfo
 import pyarrow.compute as pc
 
 from vbflex.markets.prices.countries import is_abroad
+from vbflex.markets.prices.currency import check_currency, unit_in
 from vbflex.markets.prices.sources.published import Published, Quoted, common_sheet
 from vbflex.markets.prices.spain import not_spain, rows_for_spain
-from vbflex.markets.prices.stated_units import check_currency, unit_in
 from vbflex.tables import Column, TableError
 from vbflex.tables.instants import read_time
 from vbflex.tables.problems import refusal, shown

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 from vbflex.markets.calendar import delivery_periods
 from vbflex.markets.prices.countries import is_abroad
+from vbflex.markets.prices.currency import unit_in
 from vbflex.markets.prices.periods import DAY_AHEAD_QUARTERS_SINCE
 from vbflex.markets.prices.sources.published import Published, Quoted, common_sheet
-from vbflex.markets.prices.stated_units import unit_in
 from vbflex.tables import Column, Upload
 from vbflex.tables.grid import read_grid
 from vbflex.tables.instants import read_time
