@@ -141,4 +141,4 @@ def store_prices(workspace: Workspace, prices: Prices, now: datetime) -> Importe
 
 
 def _name(source: Source) -> str:
-    return source.name if isinstance(source, Upload) else Path(source).name
+    return Path(source.name if isinstance(source, Upload) else source).name
