@@ -146,6 +146,7 @@ def test_a_reading_is_of_its_instant_and_is_not_moved(labels):
         (table("Fecha;Periodo", range(1, 49)), "periods of unknown length"),
         (table("Fecha;Hora", range(1, 26)), "line 26: .* not a period of that day"),
         (table("Fecha;Hora", [24, "x"]), "line 3: .* not an hour or a period"),
+        (table("Fecha;Hora", ["0,75"]), "not an hour or a period"),
         (table("Fecha;Hora", [24], day=""), "lacks a date"),
         (table("Fecha;Hora", ["24:00"]), "end of a period of unknown length"),
         (table("Fecha;Hora", range(1, 25), DAYS["autumn"]), "that day is not complete"),

@@ -62,8 +62,15 @@ def distinct(cells: pa.ChunkedArray) -> tuple[pa.Array, NDArray[np.int32]]:
     return encoded.dictionary, encoded.indices.to_numpy()
 
 
+def replaced(cells: pa.ChunkedArray, pattern: str, replacement: str) -> pa.ChunkedArray:
+    """For a column of few different texts, such as dates, each of which is then searched only once."""
+    texts, rows = distinct(cells)
+    changed = pc.replace_substring_regex(texts, pattern, replacement)
+    return cells if changed.equals(texts) else pa.chunked_array([changed.take(rows)])
+
+
 def to_text(cells: pa.ChunkedArray, column: Column) -> "pd.Series[str]":
-    if mask_of(pc.match_substring_regex(cells, "^['=]")).any():
+    if any(pc.any(pc.starts_with(cells, mark)).as_py() for mark in "'="):
         cells = pc.replace_substring_regex(cells, '^="([^"]*)"$', r"\1")  # how exports protect leading zeros
         cells = pc.replace_substring_regex(cells, f"^'({FORMULA_START})", r"\1")
     if not mask_of(pc.string_is_ascii(cells)).all():  # macOS writes an accent as a character of its own

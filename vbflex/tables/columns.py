@@ -16,6 +16,7 @@ TIME_ALIASES = (
     *("date", "fecha", "hora"),
 )
 _LOOSE_RANK = 100  # a header that fits only once it is reworded yields to any that fits as it is
+_REWORDABLE = re.compile("[a-z]{3}", re.IGNORECASE)  # spares the numbers and times of a hundred rows
 _IN_UNIT = re.compile(r" (?:in|en|IN|EN) (?=[^(\[])")  # but `Temp In (°C)` and `temp_in_c` are indoors
 
 # Ordinary headers that happen to lie one slip away from a column of ours.
@@ -94,8 +95,10 @@ class Headers:
                         self._known[stem + suffix] = Match(column, suffix, rank)
 
     def match(self, header: str) -> Match | None:
-        if (match := self._known.get(squash(header))) or not any(map(str.isalpha, header[:200])):
+        if match := self._known.get(squash(header)):
             return match
+        if not _REWORDABLE.search(header[:200]):
+            return None
         if (match := self._known.get(squash(_IN_UNIT.sub(" ", header[:200])))) and match.suffix:
             return match._replace(rank=match.rank + _LOOSE_RANK)
         if (match := self._known.get(squash(without_zone(header)))) and match.column.type == "time":

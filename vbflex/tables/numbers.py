@@ -49,11 +49,20 @@ class NumberStyle:
 
 
 def to_numbers(
-    cells: pa.ChunkedArray, unit: Conversion, unit_spellings: set[str], style: NumberStyle, reject: Reject
+    cells: pa.ChunkedArray,
+    unit: Conversion,
+    unit_spellings: set[str],
+    style: NumberStyle,
+    reject: Reject,
+    gaps: bool = False,
 ) -> NDArray[np.float64]:
-    """The column in vbflex's unit, with NaN where a cell is missing or wrong."""
+    """The column in vbflex's unit, with NaN where a cell is missing or wrong.
+
+    A column of readings that may have `gaps` can mark them with an M, as weather stations do.
+    """
     values = _plain(cells)
     if values is None or (style.may_use_commas and _matches(cells, _EITHER_WAY).any()):
+        cells = pc.if_else(pc.equal(cells, "M"), "", cells) if gaps else cells
         values = _as_people_write(cells, unit_spellings, style, reject)
     with np.errstate(over="ignore"):
         values = (values - unit.zero) * unit.times / unit.over
@@ -102,8 +111,7 @@ def _plain(cells: pa.ChunkedArray) -> NDArray[np.float64] | None:
 def _as_people_write(
     cells: pa.ChunkedArray, unit_spellings: set[str], style: NumberStyle, reject: Reject
 ) -> NDArray[np.float64]:
-    missing = is_missing(cells) | mask_of(pc.equal(cells, "M"))  # as weather stations write it
-    fits = _fits(cells)
+    missing, fits = is_missing(cells), _fits(cells)
     if not (missing | fits["."] | fits[","]).all():
         cells = _without_ornament(cells, unit_spellings)
         fits = _fits(cells)

@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from vbflex.tables.cells import Reject, distinct, is_missing
+from vbflex.tables.cells import Reject, distinct, is_missing, replaced
 from vbflex.tables.columns import Column
 from vbflex.tables.numbering import UnclearNumberingError, numbered_starts, starts_from_ends
 from vbflex.tables.problems import refusal, shown
@@ -47,7 +47,7 @@ class StatedTimes:
     ) -> "pd.Series[pd.Timestamp]":
         cells, parts = self.sheet.cells[at], self._parts(at)
         zones, zone_of_row = self._zones(parts)
-        usual = zones[np.bincount(zone_of_row).argmax()] or self.zone
+        usual = zones[np.bincount(zone_of_row).argmax() if len(zones) > 1 else 0] or self.zone
         if parts.numbered:
             stamps = self._numbered(cells, column, parts, usual, series, reject)
             zoneless = ~np.isnat(stamps.times)
@@ -126,7 +126,7 @@ class StatedTimes:
         series: pd.DataFrame | None,
         reject: Reject,
     ) -> Stamps:
-        dates, labels = (pc.replace_substring_regex(cells, form, "") for form in (" [^ ]*$", "^.* "))
+        dates, labels = (replaced(cells, form, "") for form in (" [^ ]*$", "^.* "))
         days = read_stamps(dates, reject, self.table.notes).times
         reject(np.isnat(days) & mask_of(pc.not_equal(cells, "")), "which lacks a date.")
         header, counting = shown(parts.headers[:2][-1]), parts.counting

@@ -58,12 +58,12 @@ class StatedUnits:
                     f"If that is wrong, give --unit {column.name}=UNIT."
                 )
         spellings = {spelling for spelling, other in family.items() if other == unit}
-        return to_numbers(cells, unit, spellings, style, reject)
+        return to_numbers(cells, unit, spellings, style, reject, column.gaps)
 
     def _by_row(
         self, at: int, units: list[Conversion | None], rows: np.ndarray, style: NumberStyle, reject: Reject
     ) -> np.ndarray:
-        values = to_numbers(self._sheet.cells[at], SAME, set(), style, reject)
+        values = to_numbers(self._sheet.cells[at], SAME, set(), style, reject, self._matches[at].column.gaps)
         written = self._sheet.cells[self._unit_column[at]]
         unfit = np.array([unit is None for unit in units])[rows] & ~np.isnan(values)
         reject(unfit, lambda row: f"in the unit {shown(written[row].as_py())}, which cannot be converted.")

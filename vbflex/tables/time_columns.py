@@ -8,6 +8,7 @@ from datetime import time
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from vbflex.tables.cells import replaced
 from vbflex.tables.columns import Column, Headers
 from vbflex.tables.instants import read_time
 from vbflex.tables.numbering import LABEL, Counting
@@ -81,18 +82,11 @@ def join_time_columns(sheet: Sheet, headers: Headers) -> TimeParts | None:
     clocks = [
         (at, counting) for counting, names in _CLOCKS.items() for at, key in enumerate(keys) if key in names
     ]
-    # What the user names comes first, then a clock, which leaves less open than a number.
-    clocks.sort(
-        key=lambda c: (
-            sheet.header[c[0]] not in sheet.written,
-            not _any(sheet.cells[c[0]], _CLOCK),
-            c[1] != "hour",
-        )
-    )
+    clocks.sort(key=lambda clock: _precedence(sheet, *clock))
     date = next((at for at, key in enumerate(keys) if key in _DATES), None)
     if date is None or not clocks:
         return _end_alone(sheet, columns[0], clocks) if not times else None
-    days = pc.replace_substring_regex(sheet.cells[date], _MIDNIGHT, "")
+    days = replaced(sheet.cells[date], _MIDNIGHT, "")
     read = [read_time(text).day_first for text in _sample(days).to_pylist()]
     bare = all(day is None or day.timetz() == time() for day in read)
     dated_elsewhere = any(_any(sheet.cells[at], _DATED) for at in times - {date})
@@ -101,8 +95,11 @@ def join_time_columns(sheet: Sheet, headers: Headers) -> TimeParts | None:
         if not (alone or counting == "hour"):
             continue
         cells = _as_clock(sheet.cells[clock]) if bare else sheet.cells[clock]
-        if not _any(cells, _CLOCK) and not (alone and _any(cells := _as_label(cells), LABEL)):
-            continue
+        if not _any(cells, _CLOCK):
+            cells = _as_label(cells)
+            # Hours that cannot be read are joined too, so that they are refused and not passed over.
+            if not (alone and _any(cells, r"\d" if counting == "hour" else LABEL)):
+                continue
         finer = _finer(sheet, keys, days, cells, clock) if alone else None
         if finer is not None:
             cells, counting = _refined(cells, counting, sheet.cells[finer], keys[finer])
@@ -141,6 +138,17 @@ def zone_column(sheet: Sheet, others: Collection[int]) -> int | None:
     return None
 
 
+def _precedence(sheet: Sheet, at: int, counting: Counting) -> tuple[bool, ...]:
+    """What the user names comes first, then a clock, which leaves less open than a number."""
+    cells = sheet.cells[at]
+    return (
+        sheet.header[at] not in sheet.written,
+        not _any(cells, _CLOCK),
+        not _any(cells, LABEL),
+        counting != "hour",
+    )
+
+
 def _end_alone(sheet: Sheet, column: Column, clocks: list[tuple[int, Counting]]) -> TimeParts | None:
     """A file of periods may give only the time at which each ends."""
     ends = [at for at, counting in clocks if counting == "end"]
@@ -154,12 +162,12 @@ def _end_alone(sheet: Sheet, column: Column, clocks: list[tuple[int, Counting]])
 def _as_clock(cells: pa.ChunkedArray) -> pa.ChunkedArray:
     """`18-19` is the hour from 18:00. A spreadsheet keeps 24:00 as a whole day."""
     if _any(cells, _HOUR_RANGE):
-        return pc.replace_substring_regex(cells, _HOUR_RANGE, r"\1:00-\1:59")
-    return pc.replace_substring_regex(cells, _SPREADSHEET_24, "24:00")
+        return replaced(cells, _HOUR_RANGE, r"\1:00-\1:59")
+    return replaced(cells, _SPREADSHEET_24, "24:00")
 
 
 def _as_label(cells: pa.ChunkedArray) -> pa.ChunkedArray:
-    return pc.replace_substring_regex(cells, r"[ _]|-([Qq])", r"\1")
+    return replaced(cells, r"[ _]|-([Qq])", r"\1")
 
 
 def _finer(
@@ -181,7 +189,7 @@ def _finer(
 def _refined(
     hours: pa.ChunkedArray, counting: Counting, parts: pa.ChunkedArray, key: str
 ) -> tuple[pa.ChunkedArray, Counting]:
-    whole = pc.replace_substring_regex(hours, ":.*", "")
+    whole = replaced(hours, ":.*", "")
     if key in _MINUTES:
         return pc.binary_join_element_wise(whole, pc.utf8_lpad(parts, 2, "0"), ":"), counting
     if mask_of(pc.match_substring_regex(parts, r"^([5-9]|\d\d+|[Hh].*)$")).any():  # it counts through the day

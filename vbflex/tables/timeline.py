@@ -30,7 +30,7 @@ class Stamps(NamedTuple):
 
     times: Times
     local: Mask
-    turn: NDArray[np.int64]
+    turn: NDArray[np.integer]
 
 
 def read_stamps(
@@ -39,7 +39,7 @@ def read_stamps(
     texts, rows = distinct(cells)
     missing = is_missing(texts)
     texts = pc.if_else(missing, None, texts)
-    turn = np.zeros(len(texts), np.int64)
+    turn = np.zeros(len(texts), np.int8)
     # Arrow would read a range as an offset. If all the times are ranges, a few of them show it.
     read = None if starts_of_ranges(texts[:: 1 + len(texts) // _SAMPLE], clock_apart) else _read_iso(texts)
     if read is None:
@@ -58,7 +58,9 @@ def read_stamps(
         read = _read_any(texts, rows, reject, notes)
     times, local = read
     reject((np.isnat(times) & ~missing)[rows], NOT_A_TIME)
-    return Stamps(times[rows], (local & ~np.isnat(times))[rows], turn[rows])
+    if turn.any() or not (local == local[0]).all() or np.isnat(times).any():
+        return Stamps(times[rows], (local & ~np.isnat(times))[rows], turn[rows])
+    return Stamps(times[rows], np.full(len(rows), local[0]), np.zeros(len(rows), np.int8))
 
 
 def localised(
@@ -102,7 +104,8 @@ def both_passes(wall: Times, zone: tzinfo) -> tuple[Times, Times]:
         .to_numpy()
         for summer in (True, False)
     )
-    return np.minimum(one, other)[rows], np.maximum(one, other)[rows]
+    early = np.minimum(one, other)[rows]
+    return early, early.copy() if np.array_equal(one, other) else np.maximum(one, other)[rows]
 
 
 def series_numbers(series: pd.DataFrame | None, length: int) -> NDArray[np.int64]:
