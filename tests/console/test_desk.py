@@ -174,7 +174,7 @@ def test_the_programme_is_drawn_with_its_forecast_its_consumption_and_its_bids_a
     assert max(base + y for base, y in zip(stacked["base"], stacked["y"], strict=True)) == 6  # two markets
     ticks = desk.locator("#chart-programme .xtick")
     assert ticks.first.text_content() == "15:00"
-    assert desk.say("9,000", "9.000") in desk.locator("#chart-programme .ytick").all_text_contents()
+    assert desk.say("8,000", "8.000") in desk.locator("#chart-programme .ytick").all_text_contents()
     for _ in range(2):
         desk.get_by_role("button", name=desk.say("Zoom in", "Ampliar")).click()
     desk.evaluate(REFRESH)

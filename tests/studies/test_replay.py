@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 from dataclasses import replace
 from datetime import UTC, date, datetime, timedelta
 
@@ -48,7 +49,8 @@ def run(cli, tmp_path, files):
 
 
 @pytest.mark.long
-def test_a_day_is_replayed_and_its_figures_agree_with_its_minutes(cli, tmp_path, files):
+def test_a_day_is_replayed_and_its_figures_agree_with_its_minutes(cli, tmp_path, files, monkeypatch):
+    monkeypatch.setattr("vbflex.waiting._FIRST_S", 0.1)
     result = run(cli, tmp_path, files)
     found, minutes = json.loads(result.stdout), list(csv.DictReader((files["--out"] / "minutes.csv").open()))
     programme, request, consumed = (
@@ -75,7 +77,7 @@ def test_a_day_is_replayed_and_its_figures_agree_with_its_minutes(cli, tmp_path,
     page = (files["--out"] / "replay.html").read_text()
     assert (page.count("data:image/svg+xml"), "minute signals are synthetic" in page) == (2, True)
     assert "Nothing is bid in mfrr" in " ".join(found["notes"])
-    assert "Replaying: 50%" in result.stderr
+    assert re.search(r"Replaying: [1-9]\d%, \d+ s so far", result.stderr)
     assert [path.name for path in files["--workspace"].iterdir()] == [SETTINGS_FILE]
 
 

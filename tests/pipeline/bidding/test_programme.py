@@ -310,6 +310,6 @@ def test_a_first_run_without_observations_explains_its_empty_bids_and_its_unsent
     [up] = bids(workspace, direction=Direction.UP)
     shown = cli("bids", "show", up.id, "--workspace", tmp_path).stdout
     assert re.search(
-        "With any power, the fleet would miss its programme.*no recent weather", shown, re.DOTALL
+        "With any power, the fleet would too often fail .* its programme.*no recent weather", shown, re.DOTALL
     )
     assert "Its forecast stands in" in cli("programme", "--workspace", tmp_path).stderr

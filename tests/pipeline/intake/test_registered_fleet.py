@@ -75,8 +75,10 @@ def test_a_registered_device_that_a_snapshot_lacks_is_unavailable_and_a_stranger
     content = state_csv(life(), RUN_AT, slice(100)) + f"nobody,50,1,{RUN_AT}\n".encode()
     snapshot = import_snapshot(workspace, Upload("state.csv", content), stopped_at(RUN_AT))
     assert (snapshot.devices, snapshot.available_devices) == (300, 100)
-    assert "Left out 1 device (nobody)" in snapshot.warnings[0]
-    assert "lacks 200 registered devices" in snapshot.warnings[1]
+    change, stranger, lacking = snapshot.warnings
+    assert "has 100 available devices, and the fleet had 300" in change
+    assert "Left out 1 device (nobody)" in stranger
+    assert "lacks 200 registered devices" in lacking
 
 
 def test_a_snapshot_of_another_fleet_is_refused(workspace):
