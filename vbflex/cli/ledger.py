@@ -17,7 +17,7 @@ def ledger(
     workspace: WorkspaceOption = None,
     json: JsonFlag = False,
 ) -> None:
-    """Show what each period earned and cost. The deliveries that it rests on are simulated."""
+    """Show what each period earned and cost, and whether that rests on meters or on a simulation."""
     from vbflex.files import write_atomically
     from vbflex.pipeline.book.export import export_ledger
     from vbflex.pipeline.book.records import ledger_record
