@@ -21,7 +21,8 @@ _MONTH_NAMES = (
 _MONTHS = {name: at for at, names in enumerate(_MONTH_NAMES.split(","), start=1) for name in names.split()}
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2}
 _ZONE = (
-    r" ?(?P<zone>z|utc|gmt|cest|cet)? ?(?:(?P<sign>[+-])(?P<zh>\d\d?)(?::?(?P<zm>[0-5]\d))?)?(?:\[[\w/]+\])?"
+    r" ?(?P<zone>z|utc|gmt|cest|cet)? ?(?:(?P<sign>[+-])(?P<zh>\d\d?)(?::?(?P<zm>[0-5]\d))?(?: utc| ces?t)?)?"
+    r"(?:\[[\w/]+\])?"
 )
 _CLOCK = (
     r"(?:(?:t|,? |_)(?P<H>\d\d?)(?:[:.h](?P<M>\d\d)(?:[:.](?P<S>\d\d)(?:[.,](?P<f>\d+))?)?)?"
@@ -33,7 +34,7 @@ _FORMS = [
     for form in (
         rf"(?P<y>\d{{4}})[-/.](?P<m>\d\d?)[-/.](?P<d>\d\d?){_CLOCK}",
         rf"(?P<d>\d\d?)(?P<numeric>[-/.])(?P<m>\d\d?)[-/.](?P<y>\d{{4}}|\d\d){_CLOCK}",
-        rf"(?P<y>(?:19|20)\d\d)(?P<m>\d\d)(?P<d>\d\d)(?:[t: ]?(?P<H>\d\d)(?P<M>\d\d)(?P<S>\d\d)?{_ZONE})?",
+        rf"(?P<y>(?:19|20)\d\d)(?P<m>\d\d)(?P<d>\d\d)(?:[t: ]?(?P<H>\d\d):?(?P<M>\d\d)(?::?(?P<S>\d\d))?{_ZONE})?",
         rf"{_WEEKDAY}(?P<d>\d\d?)(?: de |[-/ ])(?P<m>[a-z]+)\.?(?: de |[-/ ])(?P<y>\d{{4}}|\d\d){_CLOCK}",
         rf"{_WEEKDAY}(?P<m>[a-z]+)\.? (?P<d>\d\d?),? (?P<y>\d{{4}}){_CLOCK}",
     )

@@ -7,7 +7,7 @@ from vbflex.tables.layout import Layout
 from vbflex.tables.problems import listed, refusal, shown
 from vbflex.tables.sheet import Score, Sheet
 from vbflex.tables.text import squash
-from vbflex.tables.time_columns import is_time_part
+from vbflex.tables.time_headers import is_time_part
 from vbflex.tables.units import ANY_UNIT, UNITS
 
 _TIME_PARTS = ("date", "time", "start", "end", "period", "quarter")
@@ -90,5 +90,6 @@ def unit_in(header: str, column: Column) -> str:
     words = re.split(r"[\s_(\[]+", header[:200])
     endings = [squash(" ".join(words[at:])) for at in range(1, len(words))]
     bracketed = [squash(text) for text in re.findall(r"[(\[]([^)\]]*)", header[:200])]
-    fitting = [key for key in (*bracketed, *endings) if key in UNITS[column.unit or ""]]
+    degrees = [squash(text) for text in re.findall(r"[°º] ?[CF]\b", header[:200])]
+    fitting = [key for key in (*bracketed, *endings, *degrees) if key in UNITS[column.unit or ""]]
     return next(iter(fitting + [key for key in bracketed if key in ANY_UNIT]), "")

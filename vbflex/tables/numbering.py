@@ -19,7 +19,7 @@ Integers = NDArray[np.int64]
 
 LABEL = r"(?i)^(?:h?(?P<number>\d{1,3})(?:[.,]0+)?h?(?P<turn>[ab])?(?:q(?P<quarter>[1-4]))?)$"
 _MINUTE, _HOUR, _DAY = (np.timedelta64(1, unit) for unit in ("m", "h", "D"))
-_MOST_HOURS = 25
+MOST_HOURS = 25
 _STAMPS_THAT_SHOW_A_STEP = 12
 
 
@@ -137,15 +137,15 @@ def _parts(label: str) -> tuple[int, int, int]:
 
 
 def _step_min(highest: Integers, day_min: Integers, days: Times, known: Mask, counting: Counting) -> Integers:
-    """Day by day, since markets went from hours to quarter-hours at a midnight."""
+    """Day by day, since markets went from hours to quarter-hours at a midnight, and never back."""
     if counting == "quarter":
         return np.full(len(days), 15)
     if counting != "period" and (highest < 92 - 1).all():
         return np.full(len(days), 60)
     if 46 <= highest.max() <= 50:  # whole days of half-hours look the same
         raise UnclearNumberingError(of_length=True)
-    shown = np.select([highest > _MOST_HOURS, 60 * (highest + 1) >= day_min], [15, 60], np.nan)
-    of_day = pd.Series(shown[known]).groupby(days[known]).first().ffill().bfill()
+    shown = np.select([highest > MOST_HOURS, 60 * (highest + 1) >= day_min], [15, 60], np.nan)
+    of_day = pd.Series(shown[known]).groupby(days[known]).first().ffill().bfill().cummin()
     if of_day.isna().any():
         raise UnclearNumberingError(of_length=True)
     return of_day.reindex(days).fillna(60).to_numpy(np.int64)

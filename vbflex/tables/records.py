@@ -11,6 +11,7 @@ from vbflex.tables.sources import check_shape, check_size
 
 MAX_JSON_BYTES = 500_000_000
 _MAX_DEPTH = 4
+_ABOUT_GROUPS = ("meta", "metadata")
 _PLAIN_GROUPS = ("state", "status", "attributes", "properties", "parameters", "params", "config", "data")
 
 
@@ -99,7 +100,11 @@ def _tables(
                 return
         children = [(f"{path}[{at}]", child) for at, child in enumerate(node) if isinstance(child, dict)]
     else:
-        around = around | {key: _text(value) for key, value in node.items() if isinstance(value, str | bool)}
+        for group in (*(node.get(key) for key in _ABOUT_GROUPS), node):
+            if isinstance(group, dict):
+                around = around | {
+                    key: _text(said) for key, said in group.items() if isinstance(said, str | bool)
+                }
         yield from _of_columns(name, node, path, around)
         children = [(f"{path}.{key}".lstrip("."), child) for key, child in node.items()]
     for child_path, child in children:

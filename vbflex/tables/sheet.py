@@ -73,6 +73,10 @@ class Sheet:
     def as_written(self, at: int) -> str:
         return self.written.get(self.header[at], self.header[at])
 
+    def drop(self, places: Iterable[int]) -> None:
+        for at in sorted(places, reverse=True):
+            del self.cells[at], self.header[at]
+
     def keep(self, rows: Mask) -> "Sheet":
         if rows.all():
             return self

@@ -18,6 +18,7 @@ from vbflex.tables.sheet import Mask, Sheet, mask_of
 from vbflex.tables.table import Table
 from vbflex.tables.text import squash
 from vbflex.tables.time_columns import TimeParts
+from vbflex.tables.time_headers import counting_of
 from vbflex.tables.timeline import Stamps, localised, read_stamps
 from vbflex.tables.zones import MAX_OFFSET, NOT_A_ZONE, zone_named, zones_stated
 
@@ -26,6 +27,7 @@ _ENDING_IN_TITLE = re.compile(
     r"\b(hour|period|interval)[- ]ending\b|\bend of (the|each) (hour|period|interval)", re.I
 )
 _QUARTER_IN_CELL = re.compile(r".+ H\d\d?[AB]?Q[1-4]", re.IGNORECASE)
+_FEWEST_REPEATS = 12  # a workbook writes a date as its midnight
 _MINUTE, _HOUR = np.timedelta64(1, "m"), np.timedelta64(1, "h")
 
 
@@ -53,6 +55,8 @@ class StatedTimes:
             zoneless = ~np.isnat(stamps.times)
         else:
             stamps = read_stamps(cells, reject, self.table.notes, clock_apart=len(parts.headers) > 1)
+            if column.required and series is not None:
+                self._refuse_bare_dates(stamps, cells, parts, series)
             if column.starts_period:
                 stamps = self._starts(stamps, cells, parts, usual, series, reject)
             zoneless = stamps.local
@@ -70,12 +74,32 @@ class StatedTimes:
             self.table.assumed_zone = None
         return localised(stamps, [zone or usual for zone in zones], zone_of_row, series, reject)
 
+    def _refuse_bare_dates(
+        self, stamps: Stamps, cells: pa.ChunkedArray, parts: TimeParts, series: pd.DataFrame
+    ) -> None:
+        """A day's mean, or a row whose hour is under an unknown header, is not of midnight."""
+        if (
+            len(cells) < 2
+            or not stamps.local.all()
+            or (stamps.times != stamps.times.astype("datetime64[D]")).any()
+        ):
+            return
+        repeats = series.assign(day=stamps.times).duplicated().sum()
+        if repeats >= _FEWEST_REPEATS or not mask_of(pc.match_substring(cells, ":")).any():
+            message = (
+                f"column {shown(parts.headers[0])} has dates without a time of day. "
+                "If another column has the hour or the period, give --column time=HEADER."
+            )
+            raise refusal(self.sheet.name, message, self.sheet.header_line)
+
     def _parts(self, at: int) -> TimeParts:
         title = self.sheet.header[at]
         if self.parts and self.parts.title == title:
             return self.parts
         numbered = _QUARTER_IN_CELL.fullmatch(self.sheet.cells[at][0].as_py()[:100]) is not None
-        return TimeParts(title, (self.sheet.as_written(at),), "period" if numbered else "hour", numbered)
+        written = self.sheet.as_written(at)
+        ends = squash(title) != "start" and counting_of(written) == "end"
+        return TimeParts(title, (written,), "period" if numbered else "end" if ends else "hour", numbered)
 
     def _zones(self, parts: TimeParts) -> tuple[list[tzinfo | None], np.ndarray]:
         """The zones of the rows, None where a cell names none that is known, and which of them each row has."""
@@ -135,6 +159,7 @@ class StatedTimes:
         try:
             stamps, ending_hours = numbered_starts(days, labels, counting, zone, series, reject)
         except UnclearNumberingError as doubt:
+            self.table.raise_problems()  # rows without a date may be the cause
             message = (
                 f"column {header} numbers periods of unknown length, since no day is complete. "
                 f"Give --column quarter={header} for quarter-hours, or --column end={header} for hours from 1."

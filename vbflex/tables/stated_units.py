@@ -12,7 +12,7 @@ from vbflex.tables.columns import Headers, Match
 from vbflex.tables.numbers import NumberStyle, to_numbers
 from vbflex.tables.problems import refusal, shown
 from vbflex.tables.sheet import Sheet
-from vbflex.tables.text import squash
+from vbflex.tables.text import squash, ungarbled
 from vbflex.tables.units import ANY_UNIT, SAME, UNITS, Conversion
 
 _UNIT_WORD = "unitofmeasurement|unitofmeasure|unidaddemedida|unidades|unidad|units|unit|uom"
@@ -21,9 +21,10 @@ _UNIT_HEADER = re.compile(rf"(?P<before>.*?)(?:{_UNIT_WORD})(?:de)?(?P<after>.*)
 _UNIT_IN_TITLE = re.compile(
     r"(?:\b(?:units?|unidad(?:es)?)[:= ]+|(?:\b(?:in|en) |[(\[])(?=W\b|[^\s,;.)\]]{2}))"
     r"(?:degrees |grados )?([^\s,;()\[\]]+)"
-    r"|(?<![\d ]) ?([°º] ?[CF]\b|fahrenheit|\w*(?:€|eur)/[km]wh?\b)",
+    r"|(?<![\d ]) ?([°º] ?[CF]\b|fahrenheit|[\w€]+/[km]wh?\b)",
     re.IGNORECASE,
 )
+_PER = re.compile(r" ?/ ?| p[eo]r ", re.IGNORECASE)
 _MOST_UNITS = 50
 
 
@@ -108,7 +109,7 @@ class StatedUnits:
         stated = {
             family[key]: text
             for caption in self._sheet.captions
-            for found in _UNIT_IN_TITLE.finditer(caption[:500])
+            for found in _UNIT_IN_TITLE.finditer(_PER.sub("/", ungarbled(caption[:500])))
             if (key := squash(text := (found[1] or found[2]).rstrip("."))) in family and key != "eur"
         }
         if set(stated) <= {SAME}:

@@ -3,6 +3,7 @@
 import codecs
 import re
 import unicodedata
+from contextlib import suppress
 
 from vbflex.tables.problems import refusal
 
@@ -57,8 +58,20 @@ def squash(text: str) -> str:
     >>> squash(" Frigorífico "), squash("Resistance (°C/kW)")
     ('frigorifico', 'resistancecperkw')
     """
-    letters = unicodedata.normalize("NFKD", text[:200].translate(_SYMBOLS)).casefold()
+    letters = unicodedata.normalize("NFKD", ungarbled(text[:200]).translate(_SYMBOLS)).casefold()
     return "".join(filter(str.isalnum, letters))
+
+
+def ungarbled(text: str) -> str:
+    """Text as it was before a spreadsheet opened its UTF-8 as Windows-1252.
+
+    >>> ungarbled("EspaÃ±a, Â°C"), ungarbled("España")
+    ('España, °C', 'España')
+    """
+    if not text.isascii():
+        with suppress(UnicodeError):
+            return text.encode("cp1252").decode()
+    return text
 
 
 def _stated_encoding(content: bytes) -> str | None:

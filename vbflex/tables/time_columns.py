@@ -14,47 +14,16 @@ from vbflex.tables.instants import read_time
 from vbflex.tables.numbering import LABEL, Counting
 from vbflex.tables.sheet import Sheet, mask_of
 from vbflex.tables.text import squash
-from vbflex.tables.zones import without_zone, zone_named
+from vbflex.tables.time_headers import DATE_PARTS, DATES, MINUTES, counting_of, key_of
+from vbflex.tables.zones import zone_named
 
-_DATES = ("date", "fecha", "day", "dia", "deliverydate", "deliveryday", "fechadeentrega")
-_CLOCKS: dict[Counting, tuple[str, ...]] = {
-    "start": (
-        "start",
-        "starttime",
-        "hourstarting",
-        "hourbeginning",
-        "from",
-        "horainicio",
-        "horadeinicio",
-        "inicio",
-        "desde",
-    ),
-    "hour": ("time", "hora", "hour", "horas", "hours"),
-    "end": (
-        *("end", "endtime", "timeend", "hourending", "he", "periodend", "periodending", "intervalend"),
-        *("intervalending", "horafin", "horadefin", "horafinal", "fin", "hasta"),
-    ),
-    "period": (
-        "period",
-        "periodo",
-        "settlementperiod",
-        "interval",
-        "intervalo",
-        "mtu",
-        "isp",
-        "tramo",
-        "franja",
-    ),
-    "quarter": ("quarter", "quarterhour", "qh", "cuarto", "cuartodehora", "cuartohorario"),
-}
-_MINUTES = ("minute", "minuto")
 _ZONE_HEADER = re.compile(
     r"(time)?zone(name|id)?|tz(name|id|offset)?|zona(horaria)?|huso(horario)?|(utc|gmt|timezone)offset.*"
 )
 _MIDNIGHT = r"[T ]0?0:00(:00(\.0+)?)?$"
 _CLOCK = r"^\d\d?[ABab]?:\d\d"
 _DATED = r"\d[-/. ]\w+[-/. ]\d\d|\d{5}"
-_HOUR_RANGE = r"^(\d\d?) ?h? ?[-–a] ?\d\d? ?h?$"
+_HOUR_RANGE = r"^(\d\d?[AB]?) ?h? ?[-–a] ?(\d\d?)[AB]? ?h?$"
 _SPREADSHEET_24 = r"^(1900-01-01T00:00:00|1899-12-31T00:00:00|1 day, 0:00:00)$"
 _SAMPLE_ROWS = 200
 
@@ -77,32 +46,38 @@ def join_time_columns(sheet: Sheet, headers: Headers) -> TimeParts | None:
     columns = [column for column in headers.columns if column.type == "time"]
     if len(columns) != 1:
         return None
-    keys = [squash(without_zone(title)) for title in sheet.header]
-    times = {at for at, title in enumerate(sheet.header) if Headers(columns).match(title)}
-    clocks = [
-        (at, counting) for counting, names in _CLOCKS.items() for at, key in enumerate(keys) if key in names
-    ]
+    is_time = Headers(columns).match
+    if columns[0].required and not any(
+        is_time(title) and _any(cells, _DATED) for title, cells in zip(sheet.header, sheet.cells, strict=True)
+    ):
+        _join_date_parts(sheet)
+    times = {at for at, title in enumerate(sheet.header) if is_time(title)}
+    clocks = [(at, counting) for at, title in enumerate(sheet.header) if (counting := counting_of(title))]
     clocks.sort(key=lambda clock: _precedence(sheet, *clock))
-    date = next((at for at, key in enumerate(keys) if key in _DATES), None)
+    date = _date_column(sheet, clocks)
     if date is None or not clocks:
-        return _end_alone(sheet, columns[0], clocks) if not times else None
+        return _whole_times(sheet, columns[0], clocks) if not times else None
     days = replaced(sheet.cells[date], _MIDNIGHT, "")
     read = [read_time(text).day_first for text in _sample(days).to_pylist()]
     bare = all(day is None or day.timetz() == time() for day in read)
     dated_elsewhere = any(_any(sheet.cells[at], _DATED) for at in times - {date})
     for clock, counting in clocks:
         alone = bare and not dated_elsewhere and (columns[0].required or clock in times)
-        if not (alone or counting == "hour"):
+        if clock == date or not (alone or counting == "hour"):
             continue
         cells = _as_clock(sheet.cells[clock]) if bare else sheet.cells[clock]
+        if mask_of(pc.equal(cells, "25:00")).any():  # no clock shows it: these count the hours that pass
+            cells, counting = replaced(cells, "^(\\d+):00$", r"\1"), "end"
         if not _any(cells, _CLOCK):
-            cells = _as_label(cells)
+            cells, counting = _as_label(cells, counting)
             # Hours that cannot be read are joined too, so that they are refused and not passed over.
             if not (alone and _any(cells, r"\d" if counting == "hour" else LABEL)):
                 continue
-        finer = _finer(sheet, keys, days, cells, clock) if alone else None
+        finer = _finer(sheet, days, cells, clock) if alone else None
         if finer is not None:
-            cells, counting = _refined(cells, counting, sheet.cells[finer], keys[finer])
+            cells, counting = _refined(cells, counting, sheet.cells[finer], key_of(sheet.header[finer]))
+        if counting == "hour" and counting_of(sheet.as_written(clock)) == "end":
+            counting = "end"
         used = [at for at in (date, clock, finer) if at is not None]
         written = tuple(map(sheet.as_written, used))
         kept = clock if clock in times else date
@@ -111,21 +86,17 @@ def join_time_columns(sheet: Sheet, headers: Headers) -> TimeParts | None:
         # A date whose clock is missing must not pass for midnight.
         sheet.cells[kept] = pc.if_else(pc.equal(cells, ""), "", pc.binary_join_element_wise(days, cells, " "))
         parts = TimeParts(sheet.header[kept], written, counting, not _any(cells, _CLOCK))
-        for at in sorted(set(used) - {kept}, reverse=True):
-            del sheet.cells[at], sheet.header[at]
+        sheet.drop(set(used) - {kept})
         return parts
     return None
-
-
-def is_time_part(header: str) -> bool:
-    """Whether a header may be of a date or a clock alone."""
-    return squash(without_zone(header)) in (*_DATES, *_CLOCKS["hour"])
 
 
 def zone_column(sheet: Sheet, others: Collection[int]) -> int | None:
     """The one of `others` that gives each row's zone. A plain `zone` may as well be a room or a market's area."""
     for at in others:
         key = squash(sheet.header[at])
+        if key in ("offset", "desfase") and _any(sheet.cells[at], r"^[-+]\d\d:[03]0$"):
+            return at
         if _ZONE_HEADER.fullmatch(key):
             texts = pc.unique(sheet.cells[at][:_SAMPLE_ROWS]).to_pylist()
             named = [
@@ -146,42 +117,81 @@ def _precedence(sheet: Sheet, at: int, counting: Counting) -> tuple[bool, ...]:
         not _any(cells, _CLOCK),
         not _any(cells, LABEL),
         counting != "hour",
+        counting != "start",
+        counting != "end",
     )
 
 
-def _end_alone(sheet: Sheet, column: Column, clocks: list[tuple[int, Counting]]) -> TimeParts | None:
-    """A file of periods may give only the time at which each ends."""
-    ends = [at for at, counting in clocks if counting == "end"]
-    if not (ends and column.required) or any(counting == "start" for _, counting in clocks):
+def _join_date_parts(sheet: Sheet) -> None:
+    """Make one date of a year, a month and a day."""
+    keys = [key_of(title) for title in sheet.header]
+    places = [at for names in DATE_PARTS for at in [at for at, key in enumerate(keys) if key in names][:1]]
+    if len(places) < len(DATE_PARTS) or not _any(sheet.cells[places[0]], r"^\d{4}([.,]0+)?$"):
+        return
+    parts = [replaced(sheet.cells[at], r"[.,]0+$", "") for at in places]
+    sheet.cells[places[-1]] = pc.binary_join_element_wise(*parts, "-")
+    sheet.written["date"], sheet.header[places[-1]] = sheet.as_written(places[-1]), "date"
+    sheet.drop(places[:-1])
+
+
+def _date_column(sheet: Sheet, clocks: list[tuple[int, Counting]]) -> int | None:
+    """A `day` may be a weekday's name, and a `start date` may be a date alone."""
+    named = [at for at, title in enumerate(sheet.header) if key_of(title) in DATES]
+    starts = [at for at, counting in clocks if counting == "start" and not _any(sheet.cells[at], ":")]
+    dated = [at for at in (*named, *starts) if _any(sheet.cells[at], _DATED)]
+    return next(iter(dated or [at for at in named if key_of(sheet.header[at]) != "data"]), None)
+
+
+def _whole_times(sheet: Sheet, column: Column, clocks: list[tuple[int, Counting]]) -> TimeParts | None:
+    """A file of periods may give only the times at which each starts, or else ends."""
+    dated = [clock for clock in clocks if _any(sheet.cells[clock[0]], _DATED)]
+    if not (dated and column.required):
         return None
-    written = sheet.as_written(ends[0])
-    sheet.written[column.name], sheet.header[ends[0]] = written, column.name
-    return TimeParts(column.name, (written,), "end")
+    at, counting = min(
+        dated, key=lambda clock: (sheet.header[clock[0]] not in sheet.written, clock[1] == "end")
+    )
+    written = sheet.as_written(at)
+    sheet.written[column.name], sheet.header[at] = written, column.name
+    return TimeParts(column.name, (written,), counting)
 
 
 def _as_clock(cells: pa.ChunkedArray) -> pa.ChunkedArray:
-    """`18-19` is the hour from 18:00. A spreadsheet keeps 24:00 as a whole day."""
+    """`18-19`, `18.15`, `1815`, `18:15h` and `6 PM` as clocks. A spreadsheet keeps 24:00 as a whole day."""
     if _any(cells, _HOUR_RANGE):
-        return replaced(cells, _HOUR_RANGE, r"\1:00-\1:59")
+        return replaced(cells, _HOUR_RANGE, r"\1:00-\2:00")
+    if _any(cells, r"^\d\d?\.(15|30|45)$|^\d\d?\.\d\d ?[-–]"):
+        cells = replaced(replaced(cells, r"^(\d\d?\.\d)$", r"\10"), r"^(\d\d?)$", r"\1.00")
+        cells = replaced(cells, r"\.", ":")
+    elif _any(cells, r"^(0\d|1\d|2[0-4])[0-5]\d$") and not _any(cells, r"^\d?\d?[6-9]\d$"):
+        padded = pc.if_else(pc.equal(cells, ""), "", pc.utf8_lpad(cells, 4, "0"))
+        cells = replaced(padded, r"^(\d\d)(\d\d)$", r"\1:\2")
+    cells = replaced(replaced(cells, r"(:\d\d) ?h\b", r"\1"), r"(?i)^(\d\d?) ?([ap]m)$", r"\1:00 \2")
     return replaced(cells, _SPREADSHEET_24, "24:00")
 
 
-def _as_label(cells: pa.ChunkedArray) -> pa.ChunkedArray:
-    return replaced(cells, r"[ _]|-([Qq])", r"\1")
+def _as_label(cells: pa.ChunkedArray, counting: Counting) -> tuple[pa.ChunkedArray, Counting]:
+    """Labels without spaces and words. `HE19` counts hours from 1, and `Q73` quarter-hours."""
+    cells = replaced(cells, r"[ _]|-([Qq])", r"\1")
+    if _any(cells, r"(?i)^he\d"):
+        counting = "end"
+    elif _any(cells, r"(?i)^qh?\d"):
+        counting = "quarter"
+    return replaced(cells, r"(?i)^(?:he|qh?|hora|hour|periodo?)(\d)", r"\1"), counting
 
 
-def _finer(
-    sheet: Sheet, keys: list[str], days: pa.ChunkedArray, hours: pa.ChunkedArray, clock: int
-) -> int | None:
-    """The column that divides the hours. A tariff's period never changes within one, and so does not."""
-    for at, key in enumerate(keys):
-        if at == clock or key not in (*_MINUTES, *_CLOCKS["quarter"], *_CLOCKS["period"]):
+def _finer(sheet: Sheet, days: pa.ChunkedArray, hours: pa.ChunkedArray, clock: int) -> int | None:
+    """The column that divides the hours. A tariff's period never changes within one, nor a year's quarter in a day."""
+    for at, title in enumerate(sheet.header):
+        counting = counting_of(title)
+        if at == clock or not (key_of(title) in MINUTES or counting in ("quarter", "period")):
             continue
         if _any(hours, r":(0[1-9]|[1-5]\d)|[Qq]") or not _any(sheet.cells[at], r"^([Hh]\d+)?[Qq]?\d+$"):
             continue
         rows = pa.table([days, hours, sheet.cells[at]], names=["day", "hour", "part"])
-        counts = rows.group_by(["day", "hour"]).aggregate([("part", "count_distinct")])
-        if key not in _CLOCKS["period"] or pc.max(counts["part_count_distinct"]).as_py() > 1:
+        within = ["day", "hour"] if counting == "period" else ["day"]
+        counts = rows.group_by(within).aggregate([("part", "count_distinct")])
+        doubtful = counting == "period" or (key_of(title) == "quarter" and len(counts) < len(rows))
+        if not doubtful or pc.max(counts["part_count_distinct"]).as_py() > 1:
             return at
     return None
 
@@ -190,7 +200,7 @@ def _refined(
     hours: pa.ChunkedArray, counting: Counting, parts: pa.ChunkedArray, key: str
 ) -> tuple[pa.ChunkedArray, Counting]:
     whole = replaced(hours, ":.*", "")
-    if key in _MINUTES:
+    if key in MINUTES:
         return pc.binary_join_element_wise(whole, pc.utf8_lpad(parts, 2, "0"), ":"), counting
     if mask_of(pc.match_substring_regex(parts, r"^([5-9]|\d\d+|[Hh].*)$")).any():  # it counts through the day
         return parts, "quarter"

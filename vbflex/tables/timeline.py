@@ -18,7 +18,8 @@ from vbflex.tables.sheet import Mask, mask_of
 
 Times = NDArray[np.datetime64]
 _NAT = np.datetime64("NaT", "us")
-_TURN = r"(?i)([T ]0?\d){}(:\d\d)"
+_LETTERED = r"(?i)(\d)[ab](:\d\d)|(\d:\d\d) ?[ab]$"
+_TURN = r"(?i)^[^:]*[T ]0?\d({0}:\d\d|:\d\d ?{0}$)"  # of a range, the start's letter counts
 _SAMPLE = 50
 
 
@@ -43,6 +44,10 @@ def read_stamps(
     # Arrow would read a range as an offset. If all the times are ranges, a few of them show it.
     read = None if starts_of_ranges(texts[:: 1 + len(texts) // _SAMPLE], clock_apart) else _read_iso(texts)
     if read is None:
+        if mask_of(pc.match_substring_regex(texts, _LETTERED)).any():
+            for number, letter in enumerate("ab", start=1):
+                turn[mask_of(pc.match_substring_regex(texts, _TURN.format(letter)))] = number
+            texts = pc.replace_substring_regex(texts, _LETTERED, r"\1\2\3")
         if mask_of(pc.match_substring_regex(texts, RANGE_MARK)).any() and (
             ranges := starts_of_ranges(texts, clock_apart)
         ):
@@ -51,10 +56,6 @@ def read_stamps(
                 np.array(doubtful)[rows],
                 "which could be a range or have an offset. Write the start alone, or put a T after the date.",
             )
-        for number, letter in enumerate("ab", start=1):
-            turn[mask_of(pc.match_substring_regex(texts, _TURN.format(letter)))] = number
-        if turn.any():
-            texts = pc.replace_substring_regex(texts, _TURN.format("[ab]"), r"\1\2")
         read = _read_any(texts, rows, reject, notes)
     times, local = read
     reject((np.isnat(times) & ~missing)[rows], NOT_A_TIME)

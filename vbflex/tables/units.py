@@ -47,6 +47,13 @@ _KWH = _spelt(
     ("mj", Conversion(1000, 3600)),
 )
 _EURO = _spelt(("eur euro euros", SAME))
+_CENT = _spelt(
+    (
+        "c ct cts cent cents centimos ceur cteur centeur centimoseur eurct eurcent eurocent",
+        Conversion(over=100),
+    )
+)
+_TRADED = _spelt(("mwh mwhe mw", SAME), ("kwh kw", Conversion(over=1000)))
 
 # Each family is named after vbflex's unit. Its spellings are in the form that `squash` gives.
 UNITS: dict[str, dict[str, Conversion]] = {
@@ -64,7 +71,7 @@ UNITS: dict[str, dict[str, Conversion]] = {
     "c_per_kw": _ratio(_DEGREES, _KW),
     "kwh_per_c": _ratio(_KWH, _DEGREES),
     "c_per_sqrt_min": _ratio(_DEGREES, {"sqrtmin": SAME}),
-    "eur_mwh": _EURO | _ratio(_EURO, _spelt(("mwh mw", SAME), ("kwh kw", Conversion(over=1000)))),
+    "eur_mwh": _EURO | _ratio(_EURO | _CENT, _TRADED),
     "w_m2": _ratio(_spelt(("w", SAME), ("kw", Conversion(1000))), {"m2": SAME}),
     "l": _spelt(
         ("l litres liters litros", SAME), ("m3", Conversion(1000)), ("gal gallons", Conversion(3.785412))

@@ -14,15 +14,16 @@ NOT_A_ZONE = "which is not a time zone. Write it like UTC, +01:00 or Europe/Madr
 _CANARY = ZoneInfo("Atlantic/Canary")
 # CET alone nearly always means the clocks of central Europe, in summer too.
 _WORDS: dict[str, tzinfo] = {
-    **dict.fromkeys(("utc", "gmt", "zulu", "z"), UTC),
+    **dict.fromkeys(("utc", "gmt", "zulu", "z", "universal time", "hora universal", "tiempo universal"), UTC),
     **dict.fromkeys(("cet", "cest", "cet/cest", "hora peninsular"), MADRID),
     **dict.fromkeys(("wet", "west", "wet/west", "hora canaria"), _CANARY),
 }
 _OFFSET = r"(?P<sign>[-+−]) ?(?P<hours>\d\d?)(?::?(?P<minutes>[0-5]\d))?"
 _REGIONS = "europe|atlantic|africa|america|asia|australia|pacific|etc"
 _MENTION = re.compile(
-    rf"(?<![a-z])(?:(?:{_REGIONS})/[a-z_]+(?:/[a-z_]+|[-+]\d+)?|(?:utc|gmt)(?: ?{_OFFSET}(?![-/\d]))?"
-    r"|zulu|cet/cest|wet/west|ces?t|hora (?:peninsular|canaria))(?![a-z])",
+    rf"(?:(?:utc|(?<!m)gmt)(?: ?{_OFFSET}(?![-/\d]))?"  # also at the end of a word, as in timeUTC
+    rf"|(?<![a-z])(?:(?:{_REGIONS})/[a-z_]+(?:/[a-z_]+|[-+]\d+)?|zulu|cet/cest|wet/west|ces?t"
+    r"|hora (?:peninsular|canaria|universal)|tiempo universal|universal time))(?![a-z])",
     re.IGNORECASE,
 )
 _LOCAL = re.compile(r"(?<![a-z])(?:local|oficial|official)(?![a-z]| standard)", re.IGNORECASE)
@@ -30,6 +31,12 @@ _DENIED = re.compile(r"\b(?:not|no) (?:in |en |son |es )?(?:hora )?\w+", re.IGNO
 _WINDOWS_MADRID = re.compile(r"\((?:utc|gmt)\+01:00\)(?=[\w, ]*madrid)", re.IGNORECASE)
 _BARE_OFFSET = re.compile(r"(?:zone|zona horaria|huso|(?:utc.?)?offset)[:= ]+(?=[-+]\d)", re.IGNORECASE)
 _ENDS_IN_CLOCK = re.compile(r"\d:\d\d(?: ?[ap]m| ?h)?[ (]*$", re.IGNORECASE)
+_ENDS_IN_SAVING = re.compile(
+    r"\b(?:export|generat|generad|creat|cread|saved|download|descargad|updat|actualizad)\w*:? "
+    r"(?:on |el )?[\d/.-]{8,10}[ (]*$",
+    re.IGNORECASE,
+)
+_ENDS_IN_SPAN = re.compile(r"\d:\d\d (?:-|–|to|a|al|hasta) [\d/.T -]+:[\d:]+[ (]*$", re.IGNORECASE)
 
 
 def zone_named(text: str) -> tzinfo | None:
@@ -63,8 +70,7 @@ def zones_stated(texts: Iterable[str], default: tzinfo) -> list[tzinfo]:
     zones: list[tzinfo] = []
     for text in texts:
         plain = _WINDOWS_MADRID.sub("Europe/Madrid", _BARE_OFFSET.sub(" UTC", _DENIED.sub("", text[:500])))
-        # A zone that follows a time is of that time alone, such as when the file was saved.
-        mentions = [m for m in _MENTION.finditer(plain) if not _ENDS_IN_CLOCK.search(plain[: m.start()])]
+        mentions = [m for m in _MENTION.finditer(plain) if not _ends_in_one_time(plain[: m.start()])]
         named = [zone for mention in mentions if (zone := zone_named(mention[0]))]
         places = [zone for zone in named if isinstance(zone, ZoneInfo)]
         if named and not places and _LOCAL.search(plain) and all(_has_offset(default, z) for z in named):
@@ -72,6 +78,13 @@ def zones_stated(texts: Iterable[str], default: tzinfo) -> list[tzinfo]:
         # In "Europe/Madrid (UTC+1)" the offset only describes the place.
         zones += [zone for zone in named if not any(_has_offset(place, zone) for place in places)] + places
     return list(dict.fromkeys(zones))
+
+
+def _ends_in_one_time(text: str) -> bool:
+    """A zone that follows a time is of that time alone, such as when the file was saved. A span is the table's."""
+    return bool(_ENDS_IN_CLOCK.search(text) or _ENDS_IN_SAVING.search(text)) and not _ENDS_IN_SPAN.search(
+        text
+    )
 
 
 def _has_offset(place: tzinfo, fixed: tzinfo) -> bool:

@@ -10,24 +10,26 @@ from vbflex.tables.sheet import Sheet
 from vbflex.tables.text import squash
 from vbflex.times import MADRID
 
-_OFFICIAL_TIME = "fechayhoraoficial"
+_OFFICIAL_TIME = ("fechayhoraoficial", "dataihoraoficial", "dataehoraoficial", "dateandofficialtime")
 _CANARIES = "Atlantic/Canary"
 _OPENING_BYTES = 4096
 
 # These let the table reader find the header.
-AEMET_MARKS = tuple(Column(name, "text") for name in ("fint", "idema", _OFFICIAL_TIME))
+AEMET_MARKS = tuple(Column(name, "text") for name in ("fint", "idema", *_OFFICIAL_TIME))
 
 
 def is_aemet(sheet: Sheet) -> bool:
     titles = set(map(squash, sheet.header))
-    return _OFFICIAL_TIME in titles or ("fint" in titles and not titles.isdisjoint(("ta", "idema")))
+    return not titles.isdisjoint(_OFFICIAL_TIME) or (
+        "fint" in titles and not titles.isdisjoint(("ta", "idema"))
+    )
 
 
 def from_aemet(sheet: Sheet, zone: tzinfo) -> tuple[Sheet, tzinfo]:
     """The common table, and the zone of its times. `zone` only tells whether the station is in the Canaries."""
     titles = [squash(title) for title in sheet.header]
-    if _OFFICIAL_TIME in titles:
-        names = {_OFFICIAL_TIME: "time"}
+    if not set(titles).isdisjoint(_OFFICIAL_TIME):
+        names = dict.fromkeys(_OFFICIAL_TIME, "time")
         zone = zone if str(zone) == _CANARIES else MADRID
     else:
         names, zone = {"fint": "time", "ta": "temp_air_c"}, UTC  # older replies leave the offset out

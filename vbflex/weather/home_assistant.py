@@ -11,7 +11,9 @@ from vbflex.tables.home_assistant import (
 from vbflex.tables.problems import listed, refusal, shown
 from vbflex.tables.sheet import Sheet
 
-_OTHER_QUANTITIES = r"humid|humed|batter|bater|press|presion|power|potencia|energ|wind|viento|rain|lluvia"
+_OTHER_QUANTITIES = (
+    r"humid|humed|batter|bater|press|presion|power|potencia|energ|consum|wind|viento|rain|lluvia"
+)
 
 
 def is_outdoor_history(sheet: Sheet) -> bool:
@@ -51,6 +53,6 @@ def outdoor_sheet(sheet: Sheet) -> Sheet:
     found = common_sheet(
         sheet, {"time_utc": own["time"], "temp_air_c": in_unit(own[value], own[unit], "c", "c")}
     )
-    if len(own) < len(states):
+    if len(own) < len(states) or not (len(choices[0]) or len(choices[1])):
         found.notes.append(f"Took {shown(chosen[0])} as the outdoor temperature.")
     return found

@@ -29,10 +29,12 @@ OPEN_METEO_CREDIT = "weather data by Open-Meteo.com, CC BY 4.0"
 
 _TEMPERATURE_ALIASES = (
     *("T2m", "temperature_2m", "air_temperature", "outdoor", "outdoor_temperature", "outdoor_temp"),
-    *("temperatura_exterior", "temperature", "temperatura", "temp"),
+    *("outside_temperature", "outside_temp", "temp_out", "air_temp", "dry_bulb", "dry_bulb_temperature"),
+    *("temperatura_exterior", "temp_exterior", "temp_ext", "temperatura_del_aire", "temperatura_aire"),
+    *("temperature", "temperatura", "temp", "temperatura_media", "temp_media"),
 )
 WEATHER_COLUMNS = (
-    Column("time", "time", aliases=TIME_ALIASES, required=True),
+    Column("time", "time", aliases=(*TIME_ALIASES, "valid_time"), required=True),
     Column("temp_air_c", "number", "c", _TEMPERATURE_ALIASES, required=True, gaps=True),
     Column("site", "text", aliases=("emplazamiento", "station", "estación")),
     Column("synthetic", "flag"),
@@ -66,9 +68,17 @@ def read_weather(source: Source, *, zone: ZoneInfo = MADRID) -> TypicalYear | Da
     return next(iter(weather.values()))
 
 
-def read_observations(source: Source, *, zone: ZoneInfo = MADRID) -> dict[str | None, DatedSeries]:
-    """Dated readings for each value of the `site` column. Rows without a site are under None."""
+def read_observations(
+    source: Source, *, zone: ZoneInfo = MADRID, one_site: bool = False
+) -> dict[str | None, DatedSeries]:
+    """Dated readings for each value of the `site` column. Rows without a site are under None.
+
+    For a caller that has only `one_site`, a file's single `station` is that site, whatever it is called.
+    """
     sheet = _open(load(source))
+    if one_site:
+        stations = [at for at, title in enumerate(sheet.header) if squash(title) in ("station", "estacion")]
+        sheet.drop([at for at in stations if len(sheet.cells[at].unique()) == 1])
     weather = _read(sheet, zone)
     if isinstance(weather, TypicalYear):
         message = "this is a typical year, not observations. Give a table of real times with temp_air_c."

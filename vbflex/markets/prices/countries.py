@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from vbflex.tables.text import squash
+from vbflex.tables.text import squash, ungarbled
 
 SPAIN_EIC = "10YES-REE------0"
 SPAIN_GEO_IDS = (3, 8741)  # ESIOS's España and Península
@@ -87,9 +87,7 @@ def _areas(text: str) -> set[str]:
 
 def _words(text: str) -> set[str]:
     """Each word, and each pair of them joined. The name of a time zone says nothing about the prices."""
-    # UTF-8 that a spreadsheet opened as Windows-1252 has two characters for each accent.
-    mended = _CLOCK.sub(" ", text[:500]).replace("Ã±", "ñ").replace("Ã©", "é").replace("Ã\xad", "í")
-    words = _WORD.findall("".join(map(_without_accent, mended)))
+    words = _WORD.findall("".join(map(_without_accent, _CLOCK.sub(" ", ungarbled(text[:500])))))
     return {*words, *map(str.__add__, words, words[1:])}
 
 

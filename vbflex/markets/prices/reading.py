@@ -1,5 +1,6 @@
 """Market prices by quarter-hour, from the files of OMIE, ENTSO-E and ESIOS, and from plain tables."""
 
+import re
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import NamedTuple
@@ -8,7 +9,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from vbflex.errors import InputError
-from vbflex.markets.prices.currency import check_currency
+from vbflex.markets.prices.currency import PRICE_WORD, check_currency, complete_units, unit_in
 from vbflex.markets.prices.indicators import (
     INDICATOR_COLUMNS,
     distrust_utc_field,
@@ -26,7 +27,7 @@ from vbflex.markets.prices.spain import only_spain
 from vbflex.tables import Column, Source, Table
 from vbflex.tables.columns import PERIOD_START, Headers
 from vbflex.tables.layout import naming_hint
-from vbflex.tables.problems import refusal
+from vbflex.tables.problems import refusal, shown
 from vbflex.tables.reading import convert
 from vbflex.tables.sheet import Sheet
 from vbflex.tables.sources import load
@@ -47,13 +48,17 @@ SERIES = (
 )
 MAX_PRICE = 99_999.0
 
+PRICE_COLUMN = Column("price", "number", "eur_mwh", ("precio", "value", "valor"))
+_ALIASES = {"day_ahead": ("day_ahead_price", "mercado_diario", "precio_mercado_diario")}
+SERIES_COLUMNS = tuple(Column(name, "number", "eur_mwh", _ALIASES.get(name, ())) for name in SERIES)
 _COLUMNS = (
     PERIOD_START,
-    Column("price", "number", "eur_mwh", ("precio", "value", "valor")),
+    PRICE_COLUMN,
     Column("series", "word", aliases=("serie",), words=dict.fromkeys(SERIES, ())),
-    *(Column(name, "number", "eur_mwh") for name in SERIES),
+    *SERIES_COLUMNS,
     Column("synthetic", "flag"),
 )
+_STRANGE_UNIT = re.compile(r"[(\[/$£¢]|[km]wh|c€|\b(c[eé]nt|cts?\b|usd|gbp)", re.IGNORECASE)
 _ESIOS_COLUMNS = (*_COLUMNS[:2], *INDICATOR_COLUMNS)
 
 
@@ -148,9 +153,26 @@ def _from_table(sheet: Sheet, series: str | None, zone: ZoneInfo) -> _File:
     if sheet.header == ["", "0"]:  # how pandas saves a series that has no name
         sheet.header[1] = "price"
     sheet = only_spain(sheet, Headers(_COLUMNS))
+    _name_the_only_price(sheet)
     check_currency(sheet)
+    complete_units(sheet)
     table = convert(sheet, _COLUMNS, zone=zone, series_by=("series",))
     return _File(table, _plain_rows(table, series), table.name, origin)
+
+
+def _name_the_only_price(sheet: Sheet) -> None:
+    """Without a header of ours, the one that speaks of a price or of its unit serves, such as `Precio OMIE`."""
+    if Headers((PRICE_COLUMN, *SERIES_COLUMNS)).score(sheet.header):
+        return
+    spaced = [title.replace("_", " ") for title in sheet.header]
+    priced = [at for at, title in enumerate(spaced) if PRICE_WORD.search(title) or unit_in(title)]
+    if len(priced) != 1:
+        return
+    [at], unit = priced, unit_in(spaced[priced[0]])
+    if unit or not _STRANGE_UNIT.search(spaced[at]):
+        written, title = sheet.header[at], f"price ({unit})" if unit else "price"
+        sheet.notes.append(f"Took the column {shown(written)} as the price.")
+        sheet.written[title], sheet.header[at] = written, title
 
 
 def _one_series(

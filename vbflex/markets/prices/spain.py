@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from vbflex.markets.prices.countries import SPAIN_GEO_IDS, is_abroad, is_spain, names_spain
-from vbflex.markets.prices.currency import stated_once, unit_in
+from vbflex.markets.prices.currency import PRICE_WORD, stated_once, unit_in
 from vbflex.tables import TableError
 from vbflex.tables.cells import distinct
 from vbflex.tables.columns import Headers
@@ -20,11 +20,10 @@ _COUNTRY_TITLES = (
     *("areacode", "mapcode", "areamapcode", "deliveryarea", "pricearea"),
 )
 # These may also hold a time zone, a region of Spain or anything else.
-_PLACE_TITLES = (
-    *("area", "areaname", "areadisplayname", "zone", "zona", "region", "geo", "market", "mercado"),
-    *("system", "sistema", "name", "nombre"),
+_PLACE_TITLE = re.compile(
+    r".*(area|zone|zona|region|geo|market|mercado|system|sistema|location|ambito|country|pais|iso3?)"
+    r"(code|id|(display)?name|geografic[oa]|deprecio|deoferta)?|name|nombre"
 )
-_PRICE_WORD = re.compile(r"\b(price|precio)\b", re.IGNORECASE)
 
 
 def not_spain(name: str, stated: str) -> TableError:
@@ -41,9 +40,7 @@ def only_spain(sheet: Sheet, headers: Headers) -> Sheet:
         return sheet
     if left := int((~rows).sum()):
         sheet.notes.append(f"Ignored {counted(left, 'row')} of other countries.")
-    for at in reversed(range(len(sheet.header))):
-        if _names_countries(sheet.header[at], sheet.cells[at]):
-            del sheet.header[at], sheet.cells[at]
+    sheet.drop([at for at, title in enumerate(sheet.header) if _names_countries(title, sheet.cells[at])])
     return sheet.keep(rows)
 
 
@@ -67,9 +64,11 @@ def rows_for_spain(sheet: Sheet) -> Mask | None:
 
 def _names_countries(title: str, cells: pa.ChunkedArray) -> bool:
     key = squash(title)
-    return key in (*_COUNTRY_TITLES, *_PLACE_TITLES) and any(
-        _verdict(key, text) is not None for text in cells.unique().to_pylist()
-    )
+    return _is_place(key) and any(_verdict(key, text) is not None for text in cells.unique().to_pylist())
+
+
+def _is_place(key: str) -> bool:
+    return key in _COUNTRY_TITLES or _PLACE_TITLE.fullmatch(key) is not None
 
 
 def _verdict(key: str, text: str) -> bool | None:
@@ -109,14 +108,14 @@ def _placed_price(title: str, headers: Headers) -> tuple[str, bool] | None:
             rest = "".join(words[:at] + words[at + 1 :])
             if (match := headers.match(rest or "price")) and match.column.unit:
                 return match.column.name, spanish
-    if _PRICE_WORD.search(spaced) and (is_spain(spaced) or is_abroad(spaced)):
+    if PRICE_WORD.search(spaced) and (is_spain(spaced) or is_abroad(spaced)):
         return "price", is_spain(spaced)
     return None
 
 
 def _check_titles(sheet: Sheet) -> None:
     for key, value in stated_once(sheet):
-        if key in (*_COUNTRY_TITLES, *_PLACE_TITLES) and _verdict(key, value) is False:
+        if _is_place(key) and _verdict(key, value) is False:
             raise not_spain(sheet.name, value)
     titles = [" ".join(filter(None, row)) for row in sheet.above]
     if not any(map(is_spain, titles)) and (abroad := next(filter(is_abroad, titles), None)):

@@ -74,7 +74,7 @@ def import_observations(workspace: Workspace, source: Source, now: datetime) -> 
     """Readings without a `site` are for the first site."""
     names = workspace.settings.site_names
     known = {name.casefold(): name for name in names}
-    found = read_observations(source, zone=workspace.settings.timezone)
+    found = read_observations(source, zone=workspace.settings.timezone, one_site=len(names) == 1)
     for site, series in found.items():
         if site is not None and site.casefold() not in known:
             raise InputError(

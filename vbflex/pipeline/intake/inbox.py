@@ -18,7 +18,7 @@ from vbflex.files import write_atomically
 from vbflex.fleet.columns import FLEET_COLUMNS
 from vbflex.fleet.meters import METERED_COLUMNS
 from vbflex.markets.documents.answer_files import looks_like_results
-from vbflex.markets.prices.reading import SERIES
+from vbflex.markets.prices.reading import PRICE_COLUMN, SERIES_COLUMNS
 from vbflex.markets.prices.sources.detection import PUBLISHER_MARKS, is_market_document, is_published
 from vbflex.markets.reserve_use import SHARE_COLUMNS
 from vbflex.pipeline.book.results import import_results
@@ -33,7 +33,7 @@ from vbflex.pipeline.workspace.alerts import report
 from vbflex.pipeline.workspace.clock import Clock
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.store.tables import Intake
-from vbflex.tables import Column, Upload
+from vbflex.tables import Upload
 from vbflex.tables.columns import Headers
 from vbflex.tables.home_assistant import ENTITY_COLUMNS
 from vbflex.tables.reading import open_sheet
@@ -50,9 +50,7 @@ _QUIET_S = 2.0
 _PATIENCE_S = 60.0  # for a file that looks cut short
 _NAME_BYTES = 200
 _DEVICE_COLUMNS = [column for column in FLEET_COLUMNS if column.name in ("kind", "temperature_c", "is_on")]
-_PRICE_COLUMNS = tuple(
-    Column(name, "number", "eur_mwh") for name in ("price", "precio", "value", "valor", *SERIES)
-)
+_PRICE_COLUMNS = (PRICE_COLUMN, *SERIES_COLUMNS)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from vbflex.markets.prices.sources.entsoe_csv import ENTSOE_MARKS, is_entsoe, read_entsoe_csv
-from vbflex.markets.prices.sources.omie import OMIE_MARK, is_omie, read_omie
+from vbflex.markets.prices.sources.omie import OMIE_MARK, is_omie, read_omie, with_day_ahead_named
 from vbflex.markets.prices.sources.published import Published
 from vbflex.tables import Column, Upload
 from vbflex.tables.reading import open_sheet
@@ -29,7 +29,9 @@ def open_prices(upload: Upload, columns: Sequence[Column]) -> Published | Sheet:
     sheet = open_sheet(upload, (*columns, *PUBLISHER_MARKS))
     if is_entsoe(sheet):
         return read_entsoe_csv(sheet)
-    return (read_omie(upload) if is_omie(sheet) else None) or sheet
+    if not is_omie(sheet):
+        return sheet
+    return read_omie(upload) or with_day_ahead_named(open_sheet(upload, columns))
 
 
 def is_market_document(upload: Upload) -> bool:

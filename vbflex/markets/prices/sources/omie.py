@@ -11,13 +11,14 @@ from datetime import date
 from typing import NamedTuple
 
 from vbflex.markets.calendar import delivery_periods
-from vbflex.markets.prices.countries import is_abroad
+from vbflex.markets.prices.countries import is_abroad, is_spain
 from vbflex.markets.prices.currency import unit_in
 from vbflex.markets.prices.periods import DAY_AHEAD_QUARTERS_SINCE
 from vbflex.markets.prices.sources.published import Published, Quoted, common_sheet
 from vbflex.tables import Column, Upload
 from vbflex.tables.grid import read_grid
 from vbflex.tables.instants import read_time
+from vbflex.tables.numbering import MOST_HOURS
 from vbflex.tables.problems import refusal, shown
 from vbflex.tables.sheet import Row, Sheet
 from vbflex.tables.text import squash
@@ -25,10 +26,10 @@ from vbflex.times import PERIOD_MIN
 
 _MARGINAL = "marginalpdbc"
 _TITLES = ("omiemercadodeelectricidad", "omelmercadodeelectricidad", "omieelectricitymarket")
+_MARGINAL_PRICE = ("preciomarginal", "marginalprice")
 _PERIOD = re.compile(r"h?(\d{1,3})(?:q([1-4]))?", re.ASCII | re.IGNORECASE)
 _NUMBER = re.compile(r"\s*-?\d+([.,]\d+)?\s*", re.ASCII)
 _MARGINAL_FIELDS = 6  # year, month, day, period, Portugal's price and Spain's
-_MOST_HOURS = 25
 
 OMIE_MARK = Column(_MARGINAL, "text", aliases=(*_TITLES, "marginalpdbcpt", "marginalpibc"))
 
@@ -63,6 +64,18 @@ def read_omie(upload: Upload) -> Published | None:
     return Published("OMIE", sheet)
 
 
+def with_day_ahead_named(sheet: Sheet) -> Sheet:
+    """Under OMIE's title of the daily market, a table's marginal price for Spain is the day-ahead price."""
+    if any(
+        re.search("mercadodiario|dayahead|dailymarket", squash(cell)) for row in sheet.above for cell in row
+    ):
+        for at, title in enumerate(sheet.header):
+            if squash(title).startswith(_MARGINAL_PRICE) and is_spain(title):
+                sheet.header[at] = f"day_ahead ({unit_in(title) or ''})"
+                sheet.written[sheet.header[at]] = title
+    return sheet
+
+
 def _marginal_days(name: str, rows: Sequence[Row]) -> list[tuple[date, list[_Period]]]:
     days = defaultdict(list)
     for line, cells in rows:
@@ -79,7 +92,7 @@ def _marginal_days(name: str, rows: Sequence[Row]) -> list[tuple[date, list[_Per
         days[when].append(_Period(line, number, cells[-1]))
     # The first quarter of a day's quarter-hours would pass for its hours.
     if any(
-        day >= DAY_AHEAD_QUARTERS_SINCE and len(periods) <= _MOST_HOURS and periods[-1].line == rows[-1][0]
+        day >= DAY_AHEAD_QUARTERS_SINCE and len(periods) <= MOST_HOURS and periods[-1].line == rows[-1][0]
         for day, periods in days.items()
     ):
         raise refusal(
@@ -97,7 +110,7 @@ def _report_days(name: str, rows: Sequence[Row]) -> tuple[list[tuple[date, list[
             title, labels = (line, cells), []
         elif not first and cells and _PERIOD.fullmatch(cells[0]):
             labels = cells
-        elif labels and squash(first).startswith(("preciomarginal", "marginalprice")):
+        elif labels and squash(first).startswith(_MARGINAL_PRICE):
             if is_abroad(first):
                 abroad = True
                 continue
