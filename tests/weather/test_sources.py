@@ -105,3 +105,26 @@ def test_a_pandas_index_is_the_time():
     assert at(read_weather(upload(",temp_air_c\n2026-07-19 15:00:00+02:00,32.8\n")), "2026-07-19T13:00Z") == [
         32.8
     ]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,temperature,outside_temperature\n2026-07-19 15:00,21.5,32.8\n",
+        "time;Temperatura;Temp. exterior\n2026-07-19 15:00;21,5;32,8\n",
+        "time,Temperatura (Â°F)\n2026-07-19 15:00,91.04\n",
+        "Dates in UTC\nYEAR,MO,DY,HR,T2M\n2026,7,19,0,20\n2026,7,19,13,32.8\n",
+        '"Data i hora oficial","Temperatura (ºC)"\n"19/07/2026 15:00","32.8"\n',
+        '"Madrid, Retiro"\n\n"Fecha y hora oficial,""Temperatura (ºC)"""\n"19/07/2026 15:00,""32.8"""\n',
+    ],
+)
+def test_other_headers_give_the_outdoor_temperature(text):
+    series = read_observations(upload(text))[None]
+    assert (series.epoch_s[-1], series.temp_air_c[-1]) == (1_784_466_000, pytest.approx(32.8))
+
+
+def test_a_lone_sensor_that_is_not_named_as_outdoors_is_named_in_a_warning():
+    text = "entity_id,state,last_changed\nsensor.salon_temperature,21,2026-07-19T13:00Z\n"
+    assert read_weather(upload(text)).warnings == (
+        "Took 'sensor.salon_temperature' as the outdoor temperature.",
+    )

@@ -44,6 +44,7 @@ _FLAGS = {
     "false": ("0", "off", "no", "n", "f", "falso", "apagado", "apagada"),
 }
 _UNKNOWN, _MISSING = -2, -1
+_SAMPLE_ROWS = 200
 
 
 class Reject(Protocol):
@@ -67,6 +68,16 @@ def replaced(cells: pa.ChunkedArray, pattern: str, replacement: str) -> pa.Chunk
     texts, rows = distinct(cells)
     changed = pc.replace_substring_regex(texts, pattern, replacement)
     return cells if changed.equals(texts) else pa.chunked_array([changed.take(rows)])
+
+
+def some_match(cells: pa.ChunkedArray, pattern: str) -> bool:
+    """Whether a pattern is found in a `sample` of the cells."""
+    return bool(mask_of(pc.match_substring_regex(sample(cells), pattern)).any())
+
+
+def sample(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Cells from all through a column. The step is odd, or it could pick only whole hours."""
+    return cells[:: len(cells) // _SAMPLE_ROWS | 1]
 
 
 def to_text(cells: pa.ChunkedArray, column: Column) -> "pd.Series[str]":

@@ -17,11 +17,22 @@ from vbflex.tables.sources import MAX_COLUMNS, check_shape
 
 _DELIMITERS = ",;\t|"
 _STATED_DELIMITER = re.compile(rb'"?sep=([,;\t|:^~ ])"?[,;\t ]*\n', re.IGNORECASE)
+_ONE_CELL = re.compile(rb'(?m)^"((?:[^"\n]++|"")*+)";*$')
+_OPENING_BYTES = 1 << 16
 _MAX_LINE_BYTES = 1_000_000
 _END = "\0"  # cannot occur in decoded text
 
 
+def unwrapped(utf8: bytes) -> bytes:
+    """A spreadsheet that expects semicolons opens each line of commas as one cell, and saves it in quotes."""
+    quoted = [line for line in utf8[:_OPENING_BYTES].split(b"\n")[:HEADER_SEARCH_ROWS] if b'"' in line]
+    if not any(b',""' in line for line in quoted) or not all(map(_ONE_CELL.fullmatch, quoted[:-1] or quoted)):
+        return utf8
+    return _ONE_CELL.sub(lambda line: line[1].replace(b'""', b'"'), utf8)
+
+
 def read_delimited(name: str, utf8: bytes, score: Score) -> Sheet:
+    utf8 = unwrapped(utf8)
     delimiter, head = choose_delimiter(name, utf8, score)
     best, at = find_header(head, score)
     if best < 0:

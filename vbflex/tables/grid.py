@@ -1,6 +1,6 @@
 """The rows of a file that is not one table under one header, for the readers of named sources."""
 
-from vbflex.tables.delimited import choose_delimiter, split_rows
+from vbflex.tables.delimited import choose_delimiter, split_rows, unwrapped
 from vbflex.tables.sheet import PADDING, Row, Score
 from vbflex.tables.sources import Upload, check_size
 from vbflex.tables.text import as_utf8
@@ -19,7 +19,7 @@ def read_grid(upload: Upload, score: Score) -> tuple[list[Row], str]:
 
         rows, delimiter = workbook_rows(upload, score), ""
     else:
-        utf8 = as_utf8(upload.content, upload.name)
+        utf8 = unwrapped(as_utf8(upload.content, upload.name))
         delimiter, _ = choose_delimiter(upload.name, utf8, score)
         rows = list(split_rows(upload.name, utf8, delimiter))
     return [(line, filled) for line, cells in rows if (filled := _trimmed(cells))], delimiter

@@ -8,7 +8,8 @@ from datetime import time
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from vbflex.tables.cells import replaced
+from vbflex.tables.cells import replaced, sample, some_match
+from vbflex.tables.clocks import as_clock, as_label
 from vbflex.tables.columns import Column, Headers
 from vbflex.tables.instants import read_time
 from vbflex.tables.numbering import LABEL, Counting
@@ -22,10 +23,7 @@ _ZONE_HEADER = re.compile(
 )
 _MIDNIGHT = r"[T ]0?0:00(:00(\.0+)?)?$"
 _CLOCK = r"^\d\d?[ABab]?:\d\d"
-_DATED = r"\d[-/. ]\w+[-/. ]\d\d|\d{5}"
-_HOUR_RANGE = r"^(\d\d?[AB]?) ?h? ?[-–a] ?(\d\d?)[AB]? ?h?$"
-_SPREADSHEET_24 = r"^(1900-01-01T00:00:00|1899-12-31T00:00:00|1 day, 0:00:00)$"
-_SAMPLE_ROWS = 200
+_DATED = r"\d[-/. ](\d\d?|\pL{3,})[-/. ]\d\d|^\d{5}"
 
 
 @dataclass(frozen=True)
@@ -46,32 +44,29 @@ def join_time_columns(sheet: Sheet, headers: Headers) -> TimeParts | None:
     columns = [column for column in headers.columns if column.type == "time"]
     if len(columns) != 1:
         return None
-    is_time = Headers(columns).match
-    if columns[0].required and not any(
-        is_time(title) and _any(cells, _DATED) for title, cells in zip(sheet.header, sheet.cells, strict=True)
-    ):
-        _join_date_parts(sheet)
-    times = {at for at, title in enumerate(sheet.header) if is_time(title)}
+    if columns[0].required:
+        _join_date_parts(sheet, Headers(columns))
+    times = {at for at, title in enumerate(sheet.header) if Headers(columns).match(title)}
     clocks = [(at, counting) for at, title in enumerate(sheet.header) if (counting := counting_of(title))]
     clocks.sort(key=lambda clock: _precedence(sheet, *clock))
     date = _date_column(sheet, clocks)
     if date is None or not clocks:
         return _whole_times(sheet, columns[0], clocks) if not times else None
     days = replaced(sheet.cells[date], _MIDNIGHT, "")
-    read = [read_time(text).day_first for text in _sample(days).to_pylist()]
+    read = [read_time(text).day_first for text in sample(days).to_pylist()]
     bare = all(day is None or day.timetz() == time() for day in read)
-    dated_elsewhere = any(_any(sheet.cells[at], _DATED) for at in times - {date})
+    dated_elsewhere = any(some_match(sheet.cells[at], _DATED) for at in times - {date})
     for clock, counting in clocks:
         alone = bare and not dated_elsewhere and (columns[0].required or clock in times)
         if clock == date or not (alone or counting == "hour"):
             continue
-        cells = _as_clock(sheet.cells[clock]) if bare else sheet.cells[clock]
+        cells = as_clock(sheet.cells[clock]) if bare else sheet.cells[clock]
         if mask_of(pc.equal(cells, "25:00")).any():  # no clock shows it: these count the hours that pass
-            cells, counting = replaced(cells, "^(\\d+):00$", r"\1"), "end"
-        if not _any(cells, _CLOCK):
-            cells, counting = _as_label(cells, counting)
+            cells, counting = replaced(cells, r"^(\d+):00$", r"\1"), "end"
+        if not some_match(cells, _CLOCK):
+            cells, counting = as_label(cells, counting)
             # Hours that cannot be read are joined too, so that they are refused and not passed over.
-            if not (alone and _any(cells, r"\d" if counting == "hour" else LABEL)):
+            if not (alone and some_match(cells, r"\d" if counting == "hour" else LABEL)):
                 continue
         finer = _finer(sheet, days, cells, clock) if alone else None
         if finer is not None:
@@ -85,20 +80,20 @@ def join_time_columns(sheet: Sheet, headers: Headers) -> TimeParts | None:
             sheet.written[columns[0].name], sheet.header[kept] = sheet.as_written(kept), columns[0].name
         # A date whose clock is missing must not pass for midnight.
         sheet.cells[kept] = pc.if_else(pc.equal(cells, ""), "", pc.binary_join_element_wise(days, cells, " "))
-        parts = TimeParts(sheet.header[kept], written, counting, not _any(cells, _CLOCK))
+        parts = TimeParts(sheet.header[kept], written, counting, not some_match(cells, _CLOCK))
         sheet.drop(set(used) - {kept})
         return parts
-    return None
+    return _whole_times(sheet, columns[0], clocks) if bare and times <= {date} else None
 
 
 def zone_column(sheet: Sheet, others: Collection[int]) -> int | None:
     """The one of `others` that gives each row's zone. A plain `zone` may as well be a room or a market's area."""
     for at in others:
         key = squash(sheet.header[at])
-        if key in ("offset", "desfase") and _any(sheet.cells[at], r"^[-+]\d\d:[03]0$"):
+        if key in ("offset", "desfase") and some_match(sheet.cells[at], r"^[-+]\d\d:[03]0$"):
             return at
         if _ZONE_HEADER.fullmatch(key):
-            texts = pc.unique(sheet.cells[at][:_SAMPLE_ROWS]).to_pylist()
+            texts = pc.unique(sample(sheet.cells[at])).to_pylist()
             named = [
                 len(text) > 1 and text.lower() not in ("west", "wet") and zone_named(text)
                 for text in texts
@@ -114,19 +109,24 @@ def _precedence(sheet: Sheet, at: int, counting: Counting) -> tuple[bool, ...]:
     cells = sheet.cells[at]
     return (
         sheet.header[at] not in sheet.written,
-        not _any(cells, _CLOCK),
-        not _any(cells, LABEL),
+        key_of(sheet.header[at]) == "hr",  # also the relative humidity, in Spanish
+        not some_match(cells, _CLOCK),
+        not some_match(cells, LABEL),
         counting != "hour",
         counting != "start",
         counting != "end",
     )
 
 
-def _join_date_parts(sheet: Sheet) -> None:
-    """Make one date of a year, a month and a day."""
+def _join_date_parts(sheet: Sheet, times: Headers) -> None:
+    """Make one date of a year, a month and a day, if the file has no other."""
     keys = [key_of(title) for title in sheet.header]
     places = [at for names in DATE_PARTS for at in [at for at, key in enumerate(keys) if key in names][:1]]
-    if len(places) < len(DATE_PARTS) or not _any(sheet.cells[places[0]], r"^\d{4}([.,]0+)?$"):
+    if len(places) < len(DATE_PARTS) or not some_match(sheet.cells[places[0]], r"^\d{4}([.,]0+)?$"):
+        return
+    if any(
+        times.match(title) and some_match(sheet.cells[at], _DATED) for at, title in enumerate(sheet.header)
+    ):
         return
     parts = [replaced(sheet.cells[at], r"[.,]0+$", "") for at in places]
     sheet.cells[places[-1]] = pc.binary_join_element_wise(*parts, "-")
@@ -137,14 +137,20 @@ def _join_date_parts(sheet: Sheet) -> None:
 def _date_column(sheet: Sheet, clocks: list[tuple[int, Counting]]) -> int | None:
     """A `day` may be a weekday's name, and a `start date` may be a date alone."""
     named = [at for at, title in enumerate(sheet.header) if key_of(title) in DATES]
-    starts = [at for at, counting in clocks if counting == "start" and not _any(sheet.cells[at], ":")]
-    dated = [at for at in (*named, *starts) if _any(sheet.cells[at], _DATED)]
+    edge = "start" if any(counting == "start" for _, counting in clocks) else "end"
+    edges = [at for at, counting in clocks if counting == edge and not _has_clocks(sheet.cells[at])]
+    dated = [at for at in (*named, *edges) if some_match(sheet.cells[at], _DATED)]
     return next(iter(dated or [at for at in named if key_of(sheet.header[at]) != "data"]), None)
+
+
+def _has_clocks(times: pa.ChunkedArray) -> bool:
+    """A workbook writes a date as its midnight."""
+    return some_match(replaced(sample(times), _MIDNIGHT, ""), ":")
 
 
 def _whole_times(sheet: Sheet, column: Column, clocks: list[tuple[int, Counting]]) -> TimeParts | None:
     """A file of periods may give only the times at which each starts, or else ends."""
-    dated = [clock for clock in clocks if _any(sheet.cells[clock[0]], _DATED)]
+    dated = [clock for clock in clocks if some_match(sheet.cells[clock[0]], _DATED)]
     if not (dated and column.required):
         return None
     at, counting = min(
@@ -155,37 +161,15 @@ def _whole_times(sheet: Sheet, column: Column, clocks: list[tuple[int, Counting]
     return TimeParts(column.name, (written,), counting)
 
 
-def _as_clock(cells: pa.ChunkedArray) -> pa.ChunkedArray:
-    """`18-19`, `18.15`, `1815`, `18:15h` and `6 PM` as clocks. A spreadsheet keeps 24:00 as a whole day."""
-    if _any(cells, _HOUR_RANGE):
-        return replaced(cells, _HOUR_RANGE, r"\1:00-\2:00")
-    if _any(cells, r"^\d\d?\.(15|30|45)$|^\d\d?\.\d\d ?[-–]"):
-        cells = replaced(replaced(cells, r"^(\d\d?\.\d)$", r"\10"), r"^(\d\d?)$", r"\1.00")
-        cells = replaced(cells, r"\.", ":")
-    elif _any(cells, r"^(0\d|1\d|2[0-4])[0-5]\d$") and not _any(cells, r"^\d?\d?[6-9]\d$"):
-        padded = pc.if_else(pc.equal(cells, ""), "", pc.utf8_lpad(cells, 4, "0"))
-        cells = replaced(padded, r"^(\d\d)(\d\d)$", r"\1:\2")
-    cells = replaced(replaced(cells, r"(:\d\d) ?h\b", r"\1"), r"(?i)^(\d\d?) ?([ap]m)$", r"\1:00 \2")
-    return replaced(cells, _SPREADSHEET_24, "24:00")
-
-
-def _as_label(cells: pa.ChunkedArray, counting: Counting) -> tuple[pa.ChunkedArray, Counting]:
-    """Labels without spaces and words. `HE19` counts hours from 1, and `Q73` quarter-hours."""
-    cells = replaced(cells, r"[ _]|-([Qq])", r"\1")
-    if _any(cells, r"(?i)^he\d"):
-        counting = "end"
-    elif _any(cells, r"(?i)^qh?\d"):
-        counting = "quarter"
-    return replaced(cells, r"(?i)^(?:he|qh?|hora|hour|periodo?)(\d)", r"\1"), counting
-
-
 def _finer(sheet: Sheet, days: pa.ChunkedArray, hours: pa.ChunkedArray, clock: int) -> int | None:
     """The column that divides the hours. A tariff's period never changes within one, nor a year's quarter in a day."""
     for at, title in enumerate(sheet.header):
         counting = counting_of(title)
         if at == clock or not (key_of(title) in MINUTES or counting in ("quarter", "period")):
             continue
-        if _any(hours, r":(0[1-9]|[1-5]\d)|[Qq]") or not _any(sheet.cells[at], r"^([Hh]\d+)?[Qq]?\d+$"):
+        if some_match(hours, r":(0[1-9]|[1-5]\d)|[Qq]") or not some_match(
+            sheet.cells[at], r"^([Hh]\d+)?[Qq]?\d+$"
+        ):
             continue
         rows = pa.table([days, hours, sheet.cells[at]], names=["day", "hour", "part"])
         within = ["day", "hour"] if counting == "period" else ["day"]
@@ -204,14 +188,5 @@ def _refined(
         return pc.binary_join_element_wise(whole, pc.utf8_lpad(parts, 2, "0"), ":"), counting
     if mask_of(pc.match_substring_regex(parts, r"^([5-9]|\d\d+|[Hh].*)$")).any():  # it counts through the day
         return parts, "quarter"
-    counting = "start" if counting == "hour" and _any(hours, _CLOCK) else counting
+    counting = "start" if counting == "hour" and some_match(hours, _CLOCK) else counting
     return pc.binary_join_element_wise(whole, pc.utf8_ltrim(parts, "Qq"), "Q"), counting
-
-
-def _any(cells: pa.ChunkedArray, pattern: str) -> bool:
-    return bool(mask_of(pc.match_substring_regex(_sample(cells), pattern)).any())
-
-
-def _sample(cells: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Cells from all through a column. The step is odd, or it could pick only whole hours."""
-    return cells[:: len(cells) // _SAMPLE_ROWS | 1]

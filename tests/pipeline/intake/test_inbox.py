@@ -179,3 +179,10 @@ def test_a_snapshot_without_a_time_that_lay_through_an_outage_is_old(workspace, 
     take_in(workspace, stopped_at(NOW))
     (snapshot,) = rows(workspace, Snapshot)
     assert (NOW - snapshot.measured_at) / timedelta(hours=1) == pytest.approx(5, abs=0.01)
+
+
+def test_a_single_station_is_the_only_site_and_a_country_does_not_hide_a_price(workspace):
+    drop(workspace, "a.csv", b"station,time,temp\nLEMD,2026-07-18T09:00Z,24.5\n")
+    drop(workspace, "b.csv", b"time,day_ahead_pt,day_ahead_es\n2026-07-19T16:15Z,3,81.5\n")
+    assert outcomes(workspace, START) == {"a.csv": "observations", "b.csv": "prices"}
+    assert [price.value for price in rows(workspace, Price)] == [81.5]

@@ -76,7 +76,7 @@ def names_spain(name: str) -> bool | None:
     >>> [names_spain(name) for name in ("ES", "Spain (ES)", "DE-LU", "Madrid")]
     [True, True, False, None]
     """
-    if squash(name) in ("es", "esp", "mibel", "iberia") or is_spain(name):
+    if squash(name) in ("es", "esp", "mi", "mibel", "iberia") or is_spain(name):
         return True
     return False if is_abroad(name) or _FOREIGN_CODE.fullmatch(name) else None
 

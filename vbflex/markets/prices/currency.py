@@ -11,6 +11,7 @@ from vbflex.tables.text import squash, ungarbled
 PRICE_WORD = re.compile(r"\b(price|precio|preço|preu)s?\b", re.IGNORECASE)
 
 _UNIT_TITLE = re.compile("unit|unidad|uom")
+_VOLUME_TITLE = re.compile("energ|volum|quantity|cantidad|consum|power|potencia")
 _CURRENCY_TITLES = ("currency", "moneda", "divisa")
 _FOREIGN = re.compile("[$£]|usd|gbp|chf|[dns][eko]k|pln", re.IGNORECASE)
 _EUROS = ("", "eur", "euro", "euros")
@@ -41,12 +42,13 @@ def stated_once(sheet: Sheet) -> Iterator[tuple[str, str]]:
 
 
 def complete_units(sheet: Sheet) -> None:
-    """Beside a price, a unit of `kWh` means €/kWh. Beside a mere `value`, it may be that of a volume."""
+    """Beside a price, a unit of `kWh` means €/kWh. Beside a mere `value`, or a volume, it may not be the price's."""
     if not any(PRICE_WORD.search(title.replace("_", " ")) for title in sheet.header):
         return
+    meant = "" if any(_VOLUME_TITLE.match(squash(title)) for title in sheet.header) else r"EUR/\1"
     for at, title in enumerate(sheet.header):
         if _UNIT_TITLE.search(squash(title)):
-            sheet.cells[at] = replaced(sheet.cells[at], "(?i)^([km]wh?)$", r"EUR/\1")
+            sheet.cells[at] = replaced(sheet.cells[at], "(?i)^([km]wh?)$", meant)
 
 
 def check_currency(sheet: Sheet) -> None:

@@ -49,8 +49,7 @@ SERIES = (
 MAX_PRICE = 99_999.0
 
 PRICE_COLUMN = Column("price", "number", "eur_mwh", ("precio", "value", "valor"))
-_ALIASES = {"day_ahead": ("day_ahead_price", "mercado_diario", "precio_mercado_diario")}
-SERIES_COLUMNS = tuple(Column(name, "number", "eur_mwh", _ALIASES.get(name, ())) for name in SERIES)
+SERIES_COLUMNS = tuple(Column(name, "number", "eur_mwh", (f"{name}_price",)) for name in SERIES)
 _COLUMNS = (
     PERIOD_START,
     PRICE_COLUMN,
@@ -90,6 +89,15 @@ class _File(NamedTuple):
 def check_series(series: str) -> None:
     if series not in SERIES:
         raise InputError(f"There is no price series {series!r}. Choose from {', '.join(SERIES)}.")
+
+
+def speaks_of_prices(header: str) -> bool:
+    """
+    >>> [speaks_of_prices(header) for header in ("Precio OMIE", "EUR/MWh", "day_ahead_es", "Demand (MWh)")]
+    [True, True, True, False]
+    """
+    spaced = header.replace("_", " ")
+    return bool(PRICE_WORD.search(spaced) or unit_in(spaced) or header.lower().startswith(SERIES))
 
 
 def read_prices(source: Source, *, series: str | None = None, zone: ZoneInfo = MADRID) -> Prices:
@@ -165,7 +173,7 @@ def _name_the_only_price(sheet: Sheet) -> None:
     if Headers((PRICE_COLUMN, *SERIES_COLUMNS)).score(sheet.header):
         return
     spaced = [title.replace("_", " ") for title in sheet.header]
-    priced = [at for at, title in enumerate(spaced) if PRICE_WORD.search(title) or unit_in(title)]
+    priced = [at for at, title in enumerate(spaced) if speaks_of_prices(title)]
     if len(priced) != 1:
         return
     [at], unit = priced, unit_in(spaced[priced[0]])
@@ -212,7 +220,10 @@ def _plain_rows(table: Table, series: str | None) -> dict[str, tuple[str, np.nda
             table.name, f"there is no column price, nor any of {', '.join(SERIES)}. {naming_hint('price')}"
         )
     if series is None:
-        raise refusal(table.name, f"the file names no series. Give one of {', '.join(SERIES)}.")
+        raise refusal(
+            table.name,
+            f"the file names no series. Give --series, or head its prices with one of {', '.join(SERIES)}.",
+        )
     return {series: ("price", everywhere)}
 
 

@@ -72,7 +72,7 @@ def _is_place(key: str) -> bool:
 
 
 def _verdict(key: str, text: str) -> bool | None:
-    if not text:
+    if not text or (key not in _COUNTRY_TITLES and squash(text) in ("no", "si")):  # or Norway and Slovenia
         return None
     if key == "geoid":
         return re.sub(r"[.,]0+$", "", text) in map(str, SPAIN_GEO_IDS)

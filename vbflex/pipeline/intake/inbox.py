@@ -18,7 +18,7 @@ from vbflex.files import write_atomically
 from vbflex.fleet.columns import FLEET_COLUMNS
 from vbflex.fleet.meters import METERED_COLUMNS
 from vbflex.markets.documents.answer_files import looks_like_results
-from vbflex.markets.prices.reading import PRICE_COLUMN, SERIES_COLUMNS
+from vbflex.markets.prices.reading import PRICE_COLUMN, SERIES_COLUMNS, speaks_of_prices
 from vbflex.markets.prices.sources.detection import PUBLISHER_MARKS, is_market_document, is_published
 from vbflex.markets.reserve_use import SHARE_COLUMNS
 from vbflex.pipeline.book.results import import_results
@@ -149,7 +149,7 @@ def _import(workspace: Workspace, upload: Upload, clock: Clock, arrived_at: date
         )
     if Headers(SHARE_COLUMNS).score(header) > priced:
         return Arrival(upload.name, "activations", " ".join(import_activations(workspace, upload).warnings))
-    if priced:
+    if priced or any(map(speaks_of_prices, header)):
         return _prices(workspace, upload, clock)
     raise InputError(
         f"{upload.name}: its header is not that of a snapshot (device_id, kind), of observations "
