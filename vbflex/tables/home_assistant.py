@@ -94,7 +94,7 @@ def in_unit(values: "pd.Series[str]", units: "pd.Series[str]", family: str, usua
             times, over, zero = unit or SAME
             millionths = pd.Series((numbers - zero) * times / over * wanted.over * 1e6, values.index[rows])
             # With an exponent and no mark, a number reads the same beside decimal points and commas.
-            values[rows] = [f"{value:.0f}e-6" if np.isfinite(value) else "" for value in millionths]
+            values[rows] = millionths.map(lambda value: f"{value:.0f}e-6" if np.isfinite(value) else "")
     return values
 
 
@@ -103,7 +103,7 @@ def common_sheet(sheet: Sheet, columns: Mapping[str, "pd.Series[str]"]) -> Sheet
     table = pd.DataFrame(columns)
     return replace(
         sheet,
-        header=list(table),
+        header=list(columns),
         cells=[pa.chunked_array([pa.array(table[title].tolist(), pa.string())]) for title in table],
         lines=sheet.lines[table.index.to_numpy(np.int64)],
         shared={},

@@ -58,7 +58,7 @@ def numbered_starts(
     midnight, following = (both_passes(days + offset, zone)[0] for offset in (0 * _DAY, _DAY))
     known &= ~np.isnat(midnight) & ~np.isnat(following)
     day_min = np.where(known, following - midnight, _DAY) // _MINUTE
-    highest = _of_day(np.where(known, number, 0), days, "max")
+    highest = _most_of_day(np.where(known, number, 0), days)
 
     if (quarter > 0).any():
         reject(known & (quarter == 0), "which lacks the quarter that other rows have.")
@@ -77,11 +77,11 @@ def numbered_starts(
     by_clock = np.where(
         day_min < 1440,
         last_min > day_min,
-        (last_min <= 1440) & _of_day(repeats.to_numpy() | (turn > 0), days, "max"),
+        (last_min <= 1440) & _most_of_day(repeats.to_numpy() | (turn > 0), days),
     )
     # A day that is cut short shows which way it counts only by a number that it skips.
     skipped = np.isnat(both_passes(days + minute * _MINUTE, zone)[0]) & known
-    unclear = (day_min < 1440) & (last_min < day_min) & ~_of_day(skipped, days, "max")
+    unclear = (day_min < 1440) & (last_min < day_min) & ~_most_of_day(skipped, days)
     unclear |= (day_min > 1440) & (last_min <= 1440) & ~by_clock & ((first == 0) | (last_min == 1440))
     by_clock |= (first == 0) & unclear
     wall, passed = days + minute * _MINUTE, midnight + minute * _MINUTE
@@ -115,7 +115,10 @@ def _across_changes(
 ) -> Stamps:
     """Mend the one start that is an hour out where a period's end is stamped by the clock after its change."""
     wall = np.where(starts.local, starts.times, np.datetime64("NaT", "us"))
-    (early, late), (end_early, end_late) = both_passes(wall, zone), both_passes(wall + step, zone)
+    (early, late), (end_early, end_late) = (
+        both_passes(wall, zone),
+        both_passes(np.asarray(wall + step, wall.dtype), zone),
+    )
     in_spring = np.isnat(early) & ~np.isnat(end_early) & ~np.isin(wall - _HOUR, wall)
     again = pd.DataFrame({"series": series_numbers(series, len(wall)), "wall": wall}).duplicated().to_numpy()
     enters = (early == late) & (end_early < end_late)
@@ -159,5 +162,5 @@ def _first_number(numbers: Integers, reaches_end: Mask, counting: Counting, step
     return 1
 
 
-def _of_day(values: np.ndarray, days: Times, how: str) -> np.ndarray:
-    return pd.Series(values).groupby(days.astype(np.int64)).transform(how).to_numpy()
+def _most_of_day(values: np.ndarray, days: Times) -> np.ndarray:
+    return pd.Series(values).groupby(days.astype(np.int64)).transform("max").to_numpy()

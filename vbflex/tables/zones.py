@@ -72,7 +72,7 @@ def zones_stated(texts: Iterable[str], default: tzinfo) -> list[tzinfo]:
         plain = _WINDOWS_MADRID.sub("Europe/Madrid", _BARE_OFFSET.sub(" UTC", _DENIED.sub("", text[:500])))
         mentions = [m for m in _MENTION.finditer(plain) if not _ends_in_one_time(plain[: m.start()])]
         named = [zone for mention in mentions if (zone := zone_named(mention[0]))]
-        places = [zone for zone in named if isinstance(zone, ZoneInfo)]
+        places: list[tzinfo] = [zone for zone in named if isinstance(zone, ZoneInfo)]
         if named and not places and _LOCAL.search(plain) and all(_has_offset(default, z) for z in named):
             places = [default]
         # In "Europe/Madrid (UTC+1)" the offset only describes the place.

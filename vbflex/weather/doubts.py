@@ -58,7 +58,7 @@ def _crest_utc_h(epoch_s: Floats, temp_air_c: Floats) -> float | None:
     _, day = np.unique(epoch_s // _DAY_S, return_inverse=True)
     quarters = np.zeros((day.max() + 1, 4), bool)
     quarters[day, (epoch_s % _DAY_S // (6 * HOUR_S)).astype(int)] = True
-    whole = quarters.all(axis=1)
+    whole = np.asarray(quarters.all(axis=1))
     if whole.sum() < _FEWEST_DAYS:
         return None
     anomaly_c = (temp_air_c - (np.bincount(day, temp_air_c) / np.bincount(day))[day])[whole[day]]
