@@ -113,7 +113,7 @@ def series_numbers(series: pd.DataFrame | None, length: int) -> NDArray[np.int64
     """For each row, the number of its time series."""
     if series is None or series.columns.empty:
         return np.zeros(length, np.int64)
-    return series.groupby(list(series), dropna=False, observed=True).ngroup().to_numpy(np.int64)
+    return np.asarray(series.groupby(list(series), dropna=False, observed=True).ngroup(), np.int64)
 
 
 def _read_iso(texts: pa.Array) -> tuple[Times, Mask] | None:
