@@ -51,9 +51,10 @@ def website_export(indicator, times, prices):
         json.dumps({"unit": "EUR/kWh", "area": "ES", "prices": [{"time": AT, "value": 0.0705}]}),
         f",day_ahead\n{AT},70.5",
         f",0\n{AT},70.5",
+        f"time,zona,price\n{AT},SE,70.5",
         f",Unnamed: 0,day_ahead\n0,{AT},70.5",
     ],
-    ids=range(23),
+    ids=range(24),
 )
 def test_spains_price_is_taken_in_its_stated_unit(text):
     assert read(text).values == {"day_ahead": {utc("2026-07-19 16:15"): 70.5}}

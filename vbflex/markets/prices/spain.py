@@ -24,6 +24,7 @@ _PLACE_TITLE = re.compile(
     r".*(area|zone|zona|region|geo|market|mercado|system|sistema|location|ambito|country|pais|iso3?)"
     r"(code|id|(display)?name|geografic[oa]|deprecio|deoferta)?|name|nombre"
 )
+_LIKELIER_WORDS = ("no", "si", "se")  # or points of the compass, than Norway, Slovenia and Sweden
 
 
 def not_spain(name: str, stated: str) -> TableError:
@@ -72,7 +73,7 @@ def _is_place(key: str) -> bool:
 
 
 def _verdict(key: str, text: str) -> bool | None:
-    if not text or (key not in _COUNTRY_TITLES and squash(text) in ("no", "si")):  # or Norway and Slovenia
+    if not text or (key not in _COUNTRY_TITLES and squash(text) in _LIKELIER_WORDS):
         return None
     if key == "geoid":
         return re.sub(r"[.,]0+$", "", text) in map(str, SPAIN_GEO_IDS)
