@@ -1,6 +1,7 @@
 """Snapshots as thermostats' platforms export them, Home Assistant among them."""
 
 import json
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import numpy as np
@@ -11,6 +12,7 @@ from tests.tables.samples import upload
 from vbflex.fleet.reading import read_fleet
 from vbflex.fleet.registry import read_registered
 from vbflex.tables import TableError
+from vbflex.tables.layout import Layout
 from vbflex.times import MADRID
 from vbflex.weather.reading import read_observations
 
@@ -30,6 +32,12 @@ def assert_cells(found, **columns):
         ("current_temperature_f,temperature", "123.8,131", 55),
         ("current_temperature,temperature,setpoint_c", "51,55,52", 52),
         ("temperature,target_temperature", "51,55", 55),
+        ("actual_temperature,temperature", "51,55", 55),
+        ("Temperatura medida,Temperatura", "51,55", 55),
+        ("temp_current,temp_set", "51,55", 55),
+        ("attributes.current_temperature,attributes.temperature", "51,55", 55),
+        ("current_temperature,temperature,unit_of_measurement", "123.8,131,°F", 55),
+        ("current_temperature,temperature,temperature_unit", "123.8,131,°F", 55),
     ],
 )
 def test_beside_a_current_temperature_a_plain_one_is_the_target(columns, cells, setpoint_c):
@@ -45,6 +53,15 @@ def test_beside_a_current_temperature_a_plain_one_is_the_target(columns, cells, 
         ("Estado", "Sin conexión", "OK"),
         ("status", "offline", ""),
         ("online", "false", "true"),
+        ("connection_status", "disconnected", "connected"),
+        ("LWT", "Offline", "Online"),
+        ("enabled", "false", "true"),
+        ("opted_out", "true", "false"),
+        ("state", "unknown", "heat"),
+        ("Estado", "Apagado", "Calor"),
+        ("hvac_mode", "fan_only", "heat"),
+        ("mode", "off", "heat"),
+        ("current_temperature,temperature,state", "51,0,off", "51,55,eco"),
         ("offline", "1", "0"),
         ("hvac_action", "off", "idle"),
         ("is_available,availability", "true,offline", "true,99.5"),
@@ -58,6 +75,13 @@ def test_a_stated_availability_is_obeyed(columns, gone, here):
 
 def test_a_state_of_on_and_off_leaves_nobody_out():
     assert fleet("state", "fridge,on", "fridge,off").devices["is_available"].all()
+
+
+def test_an_entity_id_and_a_state_alone_do_not_make_a_file_home_assistants():
+    found = read_fleet(
+        upload("entity_id,kind,state,temperature\na,water_heater,on,51\nb,water_heater,off,52\n")
+    )
+    assert_cells(found, temperature_c=[51, 52], is_available=[True, True])
 
 
 @pytest.mark.parametrize("column", ["is_on", "hvac_action"])
@@ -74,9 +98,23 @@ def test_exactly_85_degrees_is_a_probes_mark_unless_the_band_is_there():
     )
 
 
+def test_a_probes_mark_is_not_blamed_on_a_unit():
+    found = fleet("temperature_c", "fridge,85", "fridge,85", "fridge,3")
+    assert_cells(found, is_available=[False, False, True])
+    assert "probe" in found.warnings[0]
+
+
 @pytest.mark.parametrize("now", [NOW, None, datetime(2026, 12, 1, tzinfo=UTC)])
 @pytest.mark.parametrize(
-    "clock", ["2026-07-19 18:30", "2036-02-07 06:28", "1970-01-01 00:00", "0001-01-01T00:00:00Z"]
+    "clock",
+    [
+        "2026-07-19 18:30",
+        "2036-02-07 06:28",
+        "1970-01-01 00:00",
+        "0001-01-01T00:00:00Z",
+        "86400",
+        "9999-12-31",
+    ],
 )
 def test_a_device_with_a_wrong_clock_loses_its_own_state_and_no_other(clock, now):
     found = fleet(
@@ -176,6 +214,22 @@ def test_a_registered_fleet_finds_its_entities_by_name(form):
 @pytest.mark.parametrize("form", DOWNLOADS)
 def test_the_outdoor_sensor_is_found_among_the_entities(form):
     assert read_observations(upload(DOWNLOADS[form]))[None].temp_air_c.tolist() == [33]
+
+
+@pytest.mark.parametrize(
+    ("stated", "units"), [({"temperature_unit": "°F"}, {}), ({}, {"temperature_c": "F"})]
+)
+def test_a_thermostats_unit_holds_for_its_reading_and_its_target(stated, units):
+    file = upload(json.dumps([state("climate.a", "cool", current_temperature=77, temperature=68, **stated)]))
+    found = read_fleet(replace(file, layout=Layout(units=units)))
+    assert_cells(found, temperature_c=[25], setpoint_c=[20])
+
+
+@pytest.mark.parametrize(("switch", "available"), [("on", True), ("unavailable", False)])
+def test_a_device_whose_relay_is_out_of_reach_is_left_out(switch, available):
+    file = upload(json.dumps([state("sensor.termo_temperature", "52"), state("switch.termo", switch)]))
+    registered = read_fleet(upload("device_id,kind\ntermo,water_heater\n"))
+    assert_cells(read_registered(file, registered, zone=MADRID, now=NOW), is_available=[available])
 
 
 def test_one_state_alone_is_a_snapshot():

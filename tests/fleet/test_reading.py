@@ -148,7 +148,8 @@ def test_a_few_stuck_or_far_devices_are_left_out_and_named():
     found = fleet("temperature_c", "fridge,-127", "fridge,24", "water_heater,85", "heat_pump,0", *normal)
     assert found.devices["is_available"].tolist() == [False] * 4 + [True] * 5
     assert found.devices["temperature_c"][:4].isna().all()
-    assert "4 devices (d0, d1, d2, d3)" in found.warnings[0]
+    assert "1 device (d2) at exactly 85 °C" in found.warnings[0]
+    assert "3 devices (d0, d1, d3) far outside" in found.warnings[1]
 
 
 def test_a_fleet_that_is_mostly_far_from_its_bands_is_refused_with_the_likely_cause():

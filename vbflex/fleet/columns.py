@@ -38,7 +38,8 @@ MODE_WORDS = {
 }
 UNAVAILABLE_WORDS = (
     *("unavailable", "offline", "no disponible", "opted out", "not available", "disconnected", "unreachable"),
-    *("desconectado", "sin conexión", "fuera de línea", "fuera de servicio"),
+    *("disabled", "error", "fault", "desconectado", "desconectada", "sin conexión", "fuera de línea"),
+    *("fuera de servicio", "deshabilitado", "deshabilitada", "averiado", "averiada"),
 )
 _AVAILABILITY_WORDS = {"true": ("available", "online", "disponible"), "false": UNAVAILABLE_WORDS}
 _ACTION_WORDS = {
@@ -54,7 +55,11 @@ _ACTION_WORDS = {
     ),
     "false": ("idle", "fan", "standby", "inactivo", "en reposo", "parado"),
 }
-CURRENT_TEMPERATURE = ("current_temp", "temperatura_actual", "local_temperature", "measured_temperature")
+CURRENT_TEMPERATURE = (
+    *("current_temp", "temperatura_actual", "local_temperature", "measured_temperature", "measured_temp"),
+    *("actual_temperature", "actual_temp", "temperature_current", "temp_current", "temperature_actual"),
+    *("temp_actual", "current_water_temperature", "temperatura_medida", "temperatura_real"),
+)
 
 DEVICE_ID = Column(
     "device_id",
@@ -88,7 +93,10 @@ FLEET_COLUMNS = (
         "setpoint_c",
         "number",
         "c",
-        ("target_temperature", "consigna", "temperatura_de_consigna", "temperatura_objetivo"),
+        (
+            *("target_temperature", "consigna", "temperatura_de_consigna", "temperatura_objetivo"),
+            *("target_temp", "set_temperature", "set_temp", "temp_set"),
+        ),
     ),
     Column("half_band_c", "number", "delta_c", ("semibanda",)),
     Column("min_dwell_min", "number", "min"),

@@ -9,6 +9,7 @@ from datetime import UTC
 import pandas as pd
 
 from vbflex.fleet.columns import FLEET_COLUMNS, MODEL_COLUMNS
+from vbflex.fleet.statements import share_temperature_unit
 from vbflex.tables import Column
 from vbflex.tables.columns import Headers
 from vbflex.tables.home_assistant import (
@@ -19,7 +20,8 @@ from vbflex.tables.home_assistant import (
     in_unit,
     outdoor_sensors,
 )
-from vbflex.tables.problems import listed, refusal, shown
+from vbflex.tables.layout import Layout
+from vbflex.tables.problems import counted, listed, refusal, shown
 from vbflex.tables.reading import read_sheet
 from vbflex.tables.sheet import Sheet
 from vbflex.tables.text import squash
@@ -36,13 +38,16 @@ _DOMAINS = {"running": "binary_sensor", "switch": "switch"}
 _KINDS = {"climate": "heat_pump", "water_heater": "water_heater"}
 _SILENT = ("unavailable", "unknown")
 _COMMON_ATTRIBUTES = ("device_id", "mode", "model", "control")
+_FEWEST_MEANS = 3
 _HOLDS = pd.Timedelta(hours=2)  # a state is written only when it changes, so an older one is still true
 
 
 def history_sheet(sheet: Sheet, ids: Sequence[str], outdoors: Sequence[str]) -> Sheet:
     """Telemetry of the devices with these `ids`. Those that stand `outdoors` get the outdoor sensor's rows."""
-    states = entity_states(sheet)
+    states = _states(sheet)
     rows = _device_rows(sheet, states, ids)
+    means = _hourly_means(states.loc[rows.index])
+    rows = rows[~means]
     metered = rows.loc[(rows[["is_on", "power_w", "energy_kwh"]] != "").any(axis=1), "device_id"]
     # A plug's switch stays on while the thermostat rests, so it serves only where nothing else tells.
     relay = (rows["role"] == "switch") & ~rows["device_id"].isin(metered)
@@ -55,12 +60,17 @@ def history_sheet(sheet: Sheet, ids: Sequence[str], outdoors: Sequence[str]) -> 
         rows = pd.concat([rows, *(ambient.assign(device_id=name) for name in present)]).fillna("")
     rows = rows.rename(columns={"time": "time_utc"})
     filled = [name for name in rows if name in ("time_utc", "temperature_c") or (rows[name] != "").any()]
-    return common_sheet(sheet, {name: rows[name] for name in map(str, filled)})
+    found = common_sheet(sheet, {name: rows[name] for name in map(str, filled)})
+    if means.any():
+        found.notes.append(
+            f"Ignored {counted(int(means.sum()), 'hourly mean')} from before Home Assistant's detailed history begins."
+        )
+    return found
 
 
 def snapshot_sheet(sheet: Sheet, ids: Sequence[str] | None = None) -> Sheet:
     """Each device's last state. Without the `ids` of a registered fleet, the thermostats are the devices."""
-    states, added = entity_states(sheet), added_columns(sheet)
+    states, added = _states(sheet), added_columns(sheet)
     thermostats = states["domain"].isin(THERMOSTATS)
     if ids is None and not thermostats.any():
         message = "no entity is a climate or a water_heater. To use plain sensors, register the fleet first."
@@ -68,18 +78,22 @@ def snapshot_sheet(sheet: Sheet, ids: Sequence[str] | None = None) -> Sheet:
     known = states.loc[thermostats, "entity_id"].unique().tolist() if ids is None else ids
     rows, times = _device_rows(sheet, states, known), _times(sheet, states)
     rows = rows.loc[times[rows.index].sort_values(kind="stable", na_position="first").index]
-    rows = rows[rows["role"] != "switch"].drop_duplicates(["device_id", "role"], keep="last")
+    rows = rows.drop_duplicates(["device_id", "role"], keep="last")
     devices = rows.sort_values("role", key=lambda role: role != "thermostat", kind="stable")
-    devices = devices.drop_duplicates("device_id").sort_index()
+    devices = devices[devices["role"] != "switch"].drop_duplicates("device_id").sort_index()
 
     def said(name: str) -> "pd.Series[str]":
         values = rows.loc[rows[name] != ""].drop_duplicates("device_id").set_index("device_id")[name]
-        return devices["device_id"].map(values).fillna("").astype("str")
+        return devices["device_id"].map(values).astype("str").fillna("")
 
     columns = {"device_id": devices["device_id"]}
-    columns |= {name: said(name) for name in ("temperature_c", "is_on", "is_available")}
+    columns |= {name: said(name) for name in ("temperature_c", "is_on")}
+    out = said("is_available") != ""
+    columns["hvac_mode"] = states.loc[devices.index, "state"].where(devices["role"] == "thermostat", "")
+    columns["hvac_mode"] = columns["hvac_mode"].mask(out, "unavailable")
     if times.notna().any():
-        read = devices["device_id"].map(times[rows.index].groupby(rows["device_id"]).max())
+        sensed = rows.loc[rows["role"] != "switch", "device_id"]
+        read = devices["device_id"].map(times[sensed.index].groupby(sensed).max())
         read = read.mask(read > times.max() - _HOLDS, times.max())
         columns["measured_at"] = read.dt.strftime("%Y-%m-%dT%H:%M:%SZ").fillna("")
     if ids is not None:
@@ -88,15 +102,15 @@ def snapshot_sheet(sheet: Sheet, ids: Sequence[str] | None = None) -> Sheet:
     own, ours = states.loc[devices.index], {column.name for column in (*FLEET_COLUMNS, *MODEL_COLUMNS)}
     if sheet.document is not None:  # any integration's attributes are here too
         added = {title: cells for title, cells in added.items() if title in ours - set(_COMMON_ATTRIBUTES)}
-    columns["hvac_mode"] = own["state"]
     headers = Headers(FLEET_COLUMNS)
     stated = {match.column.name for title in added if (match := headers.match(title))}
     usual = {
         "kind": own["domain"].map(_KINDS).fillna(""),
-        "setpoint_c": own["temperature"].where(columns["is_available"] == "", ""),
+        "setpoint_c": own["temperature"],
     }
     columns = {name: cells for name, cells in (columns | usual).items() if name not in stated}
     found = common_sheet(sheet, columns | {title: cells[devices.index] for title, cells in added.items()})
+    share_temperature_unit(found)
     if "kind" not in stated and (own["domain"] == "climate").any():
         found.notes.append("Took each climate entity for a heat pump.")
     if "rated_power_kw" not in stated:
@@ -106,8 +120,30 @@ def snapshot_sheet(sheet: Sheet, ids: Sequence[str] | None = None) -> Sheet:
     return found
 
 
+def _states(sheet: Sheet) -> pd.DataFrame:
+    """With each thermostat's temperatures in °C, where it states their unit."""
+    if not len(sheet.lines):
+        raise refusal(sheet.name, "the file has a header but no rows.")
+    states = entity_states(sheet)
+    stated = states["temperature_unit"].where(states["temperature_unit"] != "", states["unit_of_measurement"])
+    return states.assign(
+        **{name: in_unit(states[name], stated, "c", "c") for name in ("current_temperature", "temperature")}
+    )
+
+
+def _hourly_means(states: pd.DataFrame) -> "pd.Series[bool]":
+    """The History panel gives a sensor's long-term statistics for the days whose states have been purged."""
+    entity, time = states["entity_id"], states["time"]
+    on_the_hour = time.str.contains(r"\d:00:00(?:\.0+)?(?:Z|\+00:00)?$")
+    day_and_clock = time.where(time.str.match(r"\d{4}-"))
+    first_state = entity.map(day_and_clock[~on_the_hour].dropna().groupby(entity).min())
+    means = (states["domain"] == "sensor") & (day_and_clock < first_state.astype("str").fillna(""))
+    return means & (means.groupby(entity).transform("sum") >= _FEWEST_MEANS)
+
+
 def _times(sheet: Sheet, states: pd.DataFrame) -> "pd.Series[pd.Timestamp]":
     stamps = common_sheet(sheet, {"last_changed": states["time"]})
+    stamps.layout = Layout(timezone=sheet.layout.timezone)
     return read_sheet(stamps, [Column("last_changed", "time")], zone=UTC).frame["last_changed"]
 
 
@@ -148,7 +184,7 @@ def _owners(entities: pd.DataFrame, ids: Sequence[str]) -> pd.DataFrame:
     exact = set(ids)
     short = pd.Series(list(ids), [squash(name.split(".", 1)[-1]) for name in ids])
     by_name = short[~short.index.duplicated(keep=False)].to_dict()
-    found = []
+    found: list[tuple[str, str, str, int]] = []
     for entity, domain, name in entities[["entity_id", "domain", "name"]].itertuples(index=False):
         key = squash(name)
         if domain in THERMOSTATS and (entity in exact or key in by_name):

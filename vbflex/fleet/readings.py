@@ -21,10 +21,9 @@ class Readings:
     power_kw: Floats
     ambient_c: Floats
     ghi_w_m2: Floats
-    report_step_c: float = (
-        0.0  # the change that sets off a report, if the temperature was logged only on change
-    )
+    report_step_c: float = 0.0  # the change that sets off a report, if the temperature was logged on change
     coarse_meter: bool = False  # the power comes from an energy whose steps hide the runs
+    assumed_on_off: bool = False  # the power comes from an energy that would not show an inverter
 
     @cached_property
     def spacing_min(self) -> float:

@@ -11,6 +11,7 @@ from vbflex.engine.models import MODELS
 from vbflex.engine.models.tank import TANK
 from vbflex.fleet.checks import Mask, named
 from vbflex.fleet.loggers.sensors import POWER_ON_C
+from vbflex.fleet.scales import unit_hints
 from vbflex.fleet.snapshot import STATE, Fleet
 from vbflex.tables import Problem, Table, TableError
 from vbflex.tables.problems import counted
@@ -92,8 +93,8 @@ def set_aside_outliers(table: Table) -> None:
     low, high = _plausible_range(table)
     available = table.numbers("is_available") != 0
     far = (reading < low) | (reading > high)
-    marks = _is_probe_mark(reading, high) & (table.frame["kind"] == "water_heater").to_numpy()
-    if (unread := marks & ~far & available).any():
+    marks = _is_probe_mark(reading, high)
+    if (unread := marks & available).any():
         table.notes.append(
             f"Left out of control {named(table, unread)} at exactly 85 °C, the mark of a probe that has not measured."
         )
@@ -157,14 +158,7 @@ def _range_c(
 
 
 def _likely_cause(reading: Floats, low: Floats, high: Floats) -> str:
-    for unit, celsius, remedy in (
-        ("Fahrenheit", (reading - 32) / 1.8, "name the column temperature_f"),
-        ("kelvin", reading - 273.15, "name the column temperature_k"),
-        ("tenths of a degree", reading / 10, "divide them by 10"),
-    ):
-        if len(reading) > 2 * ((celsius < low) | (celsius > high)).sum() and (reading > high).all():
-            return f"If the readings are in {unit}, {remedy}."
-    return ""
+    return unit_hints("temperature_c", reading, low, high) if (reading > high).all() else ""
 
 
 def _forget_state(table: Table, rows: Mask) -> None:

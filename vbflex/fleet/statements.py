@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from datetime import tzinfo
 
 import numpy as np
@@ -15,19 +16,29 @@ from vbflex.fleet.kinds import MODES
 from vbflex.tables import Column, Table
 from vbflex.tables.cells import distinct
 from vbflex.tables.columns import Headers
+from vbflex.tables.home_assistant import without_group
 from vbflex.tables.reading import read_sheet
 from vbflex.tables.sheet import Sheet, mask_of
 from vbflex.tables.text import squash
 
-_STATES = ("state", "status", "estado")
-_MODES = ("hvacmode", "systemmode", "operationmode")
+_STATE = re.compile(
+    r"(device|thermostat|connection|connectivity|link|network|online)?(state|status)|estado(de)?(conexion)?|lwt"
+)
+_MODES = ("hvacmode", "systemmode", "operationmode", "mode", "modo")
 _LINKS = (
     *("availability", "disponibilidad", "online", "isonline", "connected", "isconnected", "connection"),
-    *("reachable", "conectado", "conexion", "enlinea", "available", "disponible"),
+    *("reachable", "conectado", "conexion", "enlinea", "available", "disponible", "enabled", "habilitado"),
 )
+_ABSENCES = ("offline", "isoffline", "unavailable", "disabled", "optout", "optedout")
 _NO, _YES = ("false", "0", "no", "falso", "off"), ("true", "1", "yes", "si", "verdadero")
-_RUNNING_MODES = ("heat", "cool", "auto", "heatcool", "eco", "electric", "performance", "heatpump")
-_UNSET_CLOCK = r"^(0+$|000[01]-)"
+_RUNNING_MODES = (
+    *("heat", "cool", "auto", "heatcool", "eco", "electric", "performance", "heatpump", "highdemand"),
+    *("calor", "frio", "automatico"),
+)
+_STOPPED_MODES = ("off", "fanonly", "dry", "apagado", "apagada", "ventilacion")
+_UNSET_CLOCK = (
+    r"^(\d{1,7}$|0+$|(000[01]|9999)-)"  # seconds since a restart, or a database's least or greatest date
+)
 _UNSET_CLOCK_S = 0.0
 
 _CURRENT = Headers([Column("current_temperature_c", "number", "c", CURRENT_TEMPERATURE)])
@@ -43,6 +54,7 @@ def read_devices(
 ) -> Table:
     """`read_sheet`, obeying a target temperature, an availability and a mode that other columns state."""
     headers, lines = Headers(columns), pd.Index(sheet.lines)
+    sheet.header = [without_group(title) for title in sheet.header]
     _name_target(sheet, headers)
     out, modes = _take_states(sheet, headers)
     unset = _take_unset_clocks(sheet, headers)
@@ -51,6 +63,8 @@ def read_devices(
         rows = lines.get_indexer(pd.Index(table.lines)) if lines.is_unique else np.arange(len(table))
         if out.any():
             table.frame["is_available"] = np.where(out[rows], 0.0, table.numbers("is_available"))
+            if "setpoint_c" in table:  # one that is switched off may show 0, or its frost guard's
+                table.frame["setpoint_c"] = table.frame["setpoint_c"].mask(out[rows])
             if series_by is None:
                 table.notes.append(f"Left out {named(table, out[rows])} reported as unavailable or off.")
         if "kind" in table and (modes >= 0).any():
@@ -75,10 +89,19 @@ def _name_target(sheet: Sheet, headers: Headers) -> None:
             if has_target or not headers.match("setpoint_c"):
                 del sheet.header[at], sheet.cells[at]
             else:
-                sheet.header[at], has_target = f"setpoint_{plain.suffix or current.suffix or 'c'}", True
+                sheet.header[at], has_target = f"setpoint_{plain.suffix or current.suffix}".rstrip("_"), True
+                share_temperature_unit(sheet)
                 sheet.notes.append(
                     f"Took the column {title!r} as the set point, beside the current temperature."
                 )
+
+
+def share_temperature_unit(sheet: Sheet) -> None:
+    """A thermostat gives its target in the unit of its reading, whether the user or a column states that."""
+    sheet.header = ["unit" if squash(title) == "temperatureunit" else title for title in sheet.header]
+    given = [unit for name, unit in sheet.layout.units.items() if _PLAIN.match(name)]
+    if given and any(title.startswith("setpoint") for title in sheet.header):
+        sheet.layout = replace(sheet.layout, units={"setpoint_c": given[0], **sheet.layout.units})
 
 
 def _take_states(sheet: Sheet, headers: Headers) -> tuple[Mask, np.ndarray]:
@@ -86,25 +109,31 @@ def _take_states(sheet: Sheet, headers: Headers) -> tuple[Mask, np.ndarray]:
     out, modes = np.zeros(len(sheet.lines), bool), np.full(len(sheet.lines), -1, np.int8)
     gone = [squash(word) for word in UNAVAILABLE_WORDS]
     for at, title in reversed(list(enumerate(sheet.header))):
-        key = squash(re.sub(r".*\.", "", title))
-        if key not in (*_STATES, *_MODES, *_LINKS, "offline", "unavailable", "hvacaction", "ison"):
+        key, is_ours = squash(re.sub(r".*\.", "", title)), headers.match(title) is not None
+        is_state = _STATE.fullmatch(key) is not None
+        if not is_state and key not in (*_MODES, *_LINKS, *_ABSENCES, "hvacaction", "ison"):
             continue
         texts, rows = distinct(sheet.cells[at])
         words = np.array([squash(text) for text in texts.to_pylist()], object)
-        is_mode = key in _MODES or (
-            key in _STATES and np.isin(words, _RUNNING_MODES).any() and "on" not in words
-        )
-        if key == "ison" or (key in _LINKS and headers.match(title) and _is_only(sheet, headers, title)):
+        is_mode = key in _MODES or (is_state and np.isin(words, _RUNNING_MODES).any() and "on" not in words)
+        if key == "ison" or (key in _LINKS and is_ours and _is_only(sheet, headers, title)):
             negatives = []
-        elif key in ("offline", "unavailable"):
+        elif key in _ABSENCES:
             negatives = list(_YES)
+        elif key in _LINKS:
+            negatives = [*gone, *_NO]
+        elif is_mode:
+            negatives = [*gone, *_STOPPED_MODES, *["unknown"] * (not is_ours)]
         else:
-            negatives = [*gone, *(_NO if key in _LINKS else ["off"] * (is_mode or key == "hvacaction"))]
+            negatives = [*gone, *["off"] * (key == "hvacaction")]
         said = np.isin(words, negatives)
         out |= said[rows]
+        if is_ours and is_mode:
+            sheet.cells[at] = pc.if_else(pa.array(said[rows]), "", sheet.cells[at])
+            continue
         for number, mode in enumerate(MODES):
-            modes[np.isin(words, (mode, *MODE_WORDS[mode]))[rows]] = number
-        if (said.any() or is_mode or key in _MODES) and not headers.match(title):
+            modes[np.isin(words, [mode, *map(squash, MODE_WORDS[mode])])[rows]] = number
+        if (said.any() or is_mode) and not is_ours:
             del sheet.header[at], sheet.cells[at]
     return out, modes
 

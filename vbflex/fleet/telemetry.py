@@ -13,11 +13,13 @@ from vbflex.fleet.kinds import KINDS
 from vbflex.fleet.loggers.alignment import aligned
 from vbflex.fleet.loggers.sensors import POWER_ON_C, power_on_marks, without_standby
 from vbflex.fleet.readings import Readings
+from vbflex.fleet.scales import unit_hints
 from vbflex.fleet.snapshot import Fleet
 from vbflex.fleet.statements import read_devices
 from vbflex.tables import Column, Problem, Source, Table
 from vbflex.tables.columns import TIME_ALIASES, Headers
 from vbflex.tables.home_assistant import ENTITY_COLUMNS, is_home_assistant
+from vbflex.tables.layout import naming_hint
 from vbflex.tables.problems import counted, listed, refusal, shown
 from vbflex.tables.reading import open_sheet
 from vbflex.times import MADRID
@@ -40,6 +42,7 @@ _ENERGY = Column(
         "kwh",
     ),
 )
+_CONSUMPTION = Headers([Column("consumption_kw", "number", "kw", ("consumo",))])  # a power only by its unit
 TELEMETRY_COLUMNS = (
     Column(
         "time", "time", aliases=("measured_at", *TIME_ALIASES, "last_updated", "last_changed"), required=True
@@ -63,6 +66,7 @@ _AMBIENTS_C = (-60.0, 55.0)
 _MOST_TIMES_RATED = 50
 _WEATHER_WITNESSES = 100
 _NO_PROBE_C = -127
+_FEW_RESTS = 0.02
 # Of the running power. An inverter at its least draws more than a heat pump's share.
 _MOST_STANDBY = {"fridge": 0.4, "water_heater": 0.4, "heat_pump": 0.2}
 
@@ -111,7 +115,7 @@ def read_telemetry(source: Source, fleet: Fleet) -> Telemetry:
     kind, rated_kw = kinds[owner], fleet.parameter("rated_power_kw", cooling_season=False)
     coldest, hottest = (np.array([_READINGS_C[name][end] for name in KINDS])[kind] for end in (0, 1))
     by_device = np.split(order, np.flatnonzero(np.diff(owner[order])) + 1)
-    if (out := table.numbers("is_available") == 0).any():
+    if (out := _outages(table, rated_kw[owner])).any():
         for name in filter(table.__contains__, ("temperature_c", "is_on", "power_kw")):
             table.frame[name] = table.frame[name].mask(out)
     columns = (
@@ -125,7 +129,11 @@ def read_telemetry(source: Source, fleet: Fleet) -> Telemetry:
     table.raise_problems()
     devices, standby_kw, energy_kwh = {}, {}, table.numbers("energy_kwh")
     for rows in by_device:
-        row, logged = int(owner[rows[0]]), Readings(*(column[rows] for column in columns))
+        minute, temperature_c, is_on, power_kw, ambient_c, ghi_w_m2 = (column[rows] for column in columns)
+        row, logged = (
+            int(owner[rows[0]]),
+            Readings(minute, temperature_c, is_on, power_kw, ambient_c, ghi_w_m2),
+        )
         own = aligned(logged, energy_kwh[rows], logged.minute[out[rows]], apart)
         most = _MOST_STANDBY[KINDS[kinds[row]]]
         power_kw, standby_kw[row] = without_standby(own.power_kw, own.is_on, rated_kw[row], most)
@@ -140,6 +148,11 @@ def _read_table(source: Source, fleet: Fleet) -> tuple[Table, bool]:
     if apart := is_home_assistant(sheet):
         ids = fleet.devices["device_id"]
         sheet = history_sheet(sheet, ids.tolist(), ids[fleet.devices["kind"] == "heat_pump"].tolist())
+    if not Headers([_POWER]).score(sheet.header):
+        sheet.header = [
+            f"power_{match.suffix}" if (match := _CONSUMPTION.match(title)) and match.suffix else title
+            for title in sheet.header
+        ]
     columns = list(TELEMETRY_COLUMNS)
     if apart or not Headers([IS_ON, _POWER]).score(sheet.header):
         columns.append(_ENERGY)
@@ -151,7 +164,8 @@ def _read_table(source: Source, fleet: Fleet) -> tuple[Table, bool]:
 def _check_state_given(table: Table) -> None:
     if not any(name in table for name in ("is_on", "power_kw", "energy_kwh")):
         message = (
-            "there is no column is_on or power_kw, nor energy_kwh. One of them must say when each device ran."
+            "there is no column is_on or power_kw, nor energy_kwh. One of them must say when each device ran. "
+            f"{naming_hint('is_on')}"
         )
         table.problems.append(Problem(None, "is_on", message))
 
@@ -178,6 +192,15 @@ def _merge_rows(table: Table, owner: Indices, order: Indices) -> None:
     table.raise_problems()
     table.frame[values] = merged
     table.keep(first == np.arange(len(table)))
+
+
+def _outages(table: Table, rated_kw: Floats) -> Flags:
+    """The rows that are said to be unavailable or off. Where no other row is at rest, off is the word for that."""
+    out: Flags = table.numbers("is_available") == 0
+    if not out.any():
+        return out
+    resting: Flags = (table.numbers("is_on") == 0) | (np.abs(table.numbers("power_kw")) < rated_kw / 2)
+    return out if (resting & ~out).sum() > _FEW_RESTS * resting.sum() else out & ~resting
 
 
 def _probe_marks(table: Table, by_device: list[Indices]) -> Flags:
@@ -238,28 +261,15 @@ def _temperatures_c(
     for suspect in np.flatnonzero(odd > given / 2)[:1]:
         rows = suspects & (kind == suspect)
         limits = (np.broadcast_to(limit, values.shape)[rows] for limit in (low, high))
+        hints = unit_hints(column, values[rows], *limits) or "Check the sensors, the unit and the kind."
         _reject_first(
             table,
             rows,
             column,
             f"too {'high' if too_high[np.argmax(rows)] else 'low'} for a {KINDS[suspect].replace('_', ' ')}, like "
-            f"most of that kind's readings. {_likely_units(column, values[rows], *limits)}",
+            f"most of that kind's readings. {hints}",
         )
     return _without(table, column, too_high | too_low | marks)
-
-
-def _likely_units(column: str, values: Floats, low: Floats, high: Floats) -> str:
-    stem = column.removesuffix("_c")
-    hints = [
-        f"If they are in {unit}, {remedy}."
-        for unit, celsius, remedy in (
-            ("Fahrenheit", (values - 32) / 1.8, f"name the column {stem}_f"),
-            ("kelvin", values - 273.15, f"name the column {stem}_k"),
-            ("tenths of a degree", values / 10, "divide them by 10"),
-        )
-        if np.mean((celsius >= low) & (celsius <= high)) > 0.5
-    ]
-    return " ".join(hints) or "Check the sensors, the unit and the kind."
 
 
 def _powers_kw(table: Table, rated_kw: Floats) -> Floats:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from vbflex.tables.columns import Column
 from vbflex.tables.sheet import Sheet
@@ -37,11 +38,21 @@ def as_records(document: Any) -> Any:
     return document
 
 
+def without_group(title: str) -> str:
+    """An attribute's own name, in a table that was flattened from the JSON."""
+    return title.removeprefix("attributes.")
+
+
 def is_home_assistant(sheet: Sheet) -> bool:
-    """A table that also has a `device_id` was made by somebody else. In JSON, that may be an attribute."""
-    titles = {squash(title) for title in sheet.header}
+    """Others use these two headers too, without its stamps or sensors, or beside a `device_id` that is no attribute."""
+    titles = {squash(without_group(title)) for title in sheet.header}
     attributed = "deviceid" in titles and sheet.document is not None and _lacks_some(sheet, "deviceid")
-    return {"entityid", "state"} <= titles and ("deviceid" not in titles or attributed)
+    if not {"entityid", "state"} <= titles or ("deviceid" in titles and not attributed):
+        return False
+    return bool(titles & {"currenttemperature", *map(squash, _STAMPS)}) or any(
+        squash(title) == "entityid" and pc.any(pc.starts_with(cells, "sensor.")).as_py()
+        for title, cells in zip(sheet.header, sheet.cells, strict=True)
+    )
 
 
 def entity_states(sheet: Sheet) -> pd.DataFrame:
@@ -49,11 +60,12 @@ def entity_states(sheet: Sheet) -> pd.DataFrame:
     states = pd.DataFrame("", index=range(len(sheet.lines)), columns=list(_FIELDS), dtype="str")
     fields = {squash(name): name for name in _FIELDS}
     for title, cells in zip(sheet.header, sheet.cells, strict=True):
-        if name := fields.get(squash(title)):  # the CSV repeats an attribute's column for each domain
+        # The CSV repeats an attribute's column for each domain.
+        if name := fields.get(squash(without_group(title))):
             states[name] = states[name].where(states[name] != "", cells.to_pandas())
     if sheet.document is not None:  # a minimal reply says these only in an entity's first state
         entity = states["entity_id"] = states["entity_id"].replace("", None).ffill().fillna("")
-        for name in ("device_class", "unit_of_measurement"):
+        for name in ("device_class", "unit_of_measurement", "temperature_unit"):
             states[name] = states[name].replace("", None).groupby(entity).ffill().fillna("")
     states["time"] = states[list(_STAMPS)].replace("", None).bfill(axis=1).iloc[:, 0].fillna("").astype("str")
     entity = states["entity_id"].str.lower()
@@ -66,9 +78,9 @@ def added_columns(sheet: Sheet) -> dict[str, "pd.Series[str]"]:
     """The columns beyond Home Assistant's own fields: attributes, or what somebody has added."""
     own = {squash(name) for name in (*_FIELDS, *_UNUSED)}
     return {
-        title: cells.to_pandas()
+        without_group(title): cells.to_pandas()
         for title, cells in zip(sheet.header, sheet.cells, strict=True)
-        if title and squash(title) not in own
+        if title and squash(without_group(title)) not in own
     }
 
 
@@ -94,7 +106,7 @@ def in_unit(values: "pd.Series[str]", units: "pd.Series[str]", family: str, usua
             times, over, zero = unit or SAME
             millionths = pd.Series((numbers - zero) * times / over * wanted.over * 1e6, values.index[rows])
             # With an exponent and no mark, a number reads the same beside decimal points and commas.
-            values[rows] = [f"{value:.0f}e-6" if np.isfinite(value) else "" for value in millionths]
+            values[rows] = millionths.map(lambda value: f"{value:.0f}e-6" if np.isfinite(value) else "")
     return values
 
 
@@ -103,8 +115,8 @@ def common_sheet(sheet: Sheet, columns: Mapping[str, "pd.Series[str]"]) -> Sheet
     table = pd.DataFrame(columns)
     return replace(
         sheet,
-        header=list(table),
-        cells=[pa.chunked_array([pa.array(table[title].tolist(), pa.string())]) for title in table],
+        header=list(columns),
+        cells=[pa.chunked_array([pa.array(table[title].tolist(), pa.string())]) for title in columns],
         lines=sheet.lines[table.index.to_numpy(np.int64)],
         shared={},
         notes=[note for note in sheet.notes if not note.startswith("Took")],  # its CSV's rows end early

@@ -57,6 +57,16 @@ def by_deadband(table, step_c):
     return on_change(rounded(table.assign(temperature_c=reports)))
 
 
+def reports(table, step_c, heartbeat_min=np.inf, at_switches=False):
+    """The rows that are a step or a heartbeat from the last one kept, and perhaps those at which it switched."""
+    temperature, on, rows = rounded(table).temperature_c.tolist(), table.is_on.tolist(), [0]
+    for row, last in ((row, rows[-1]) for row in range(len(table))):
+        due = abs(temperature[row] - temperature[last]) > step_c - 0.01 or row - last >= 6 * heartbeat_min
+        if due or (at_switches and on[row] != on[last]):
+            rows.append(row)
+    return rounded(table).iloc[rows]
+
+
 def with_power(table, name, standby_kw=0.0):
     return table.assign(power_kw=standby_kw + DEVICES[name][3] * table.is_on).drop(columns="is_on")
 

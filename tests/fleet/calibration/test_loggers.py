@@ -35,6 +35,23 @@ ON_CHANGE = {
     "polled": lambda t, _: log.on_change(every(rounded(t), 1)),
     "by a deadband": lambda t, _: log.by_deadband(t, 0.5),
     "with an outage": lambda t, _: log.by_deadband(t, 0.5).drop(range(6000, 9000), errors="ignore"),
+    "with a deadband and a heartbeat": lambda t, _: log.reports(t, 0.5, 10, at_switches=True),
+    "by the clock and at switches": lambda t, _: log.reports(t, np.inf, 15, at_switches=True),
+    "with the state only at its reports": lambda t, _: log.reports(t, 0.3),
+    "rounded, with the state only at its reports": lambda t, _: log.changes_of(
+        rounded(t, 0.2), "temperature_c"
+    ),
+    "after a day by the clock": lambda t, _: pd.concat(
+        [every(rounded(t[:8640], 0.5), 1), log.on_change(rounded(t[8640:], 0.5))]
+    ),
+    "beside a plug that dies": lambda t, name: log.apart(
+        log.changes_of(rounded(t), "temperature_c"),
+        log.changes_of(log.with_power(t[:12000], name), "power_kw"),
+        1,
+    ),
+    "with a counter on its rows": lambda t, name: log.changes_of(
+        log.with_counter(rounded(t, 0.2), name, 4), "temperature_c"
+    ),
     "apart from the power": lambda t, name: log.apart(
         log.changes_of(rounded(t), "temperature_c"), log.changes_of(log.with_power(t, name), "power_kw"), 1
     ),
@@ -93,6 +110,63 @@ def test_energy_serves_as_the_state(metered):
     assert_found(telemetry.assign(energy_kwh=metered(telemetry.energy_kwh, telemetry.time).round(3)), "tank")
 
 
+def each_interval(table):
+    return table.assign(energy_kwh=table.energy_kwh.diff().round(3))
+
+
+METERS = {
+    "steps of 10 Wh": lambda t, name: every(log.with_counter(t, name, digits=2), 1),
+    "lost rows": lambda t, name: each_interval(every(log.with_counter(t, name), 5)).sample(
+        frac=0.7, random_state=0
+    ),
+    "slower than the thermometer": lambda t, name: log.apart(
+        every(t, 1), every(log.with_counter(t, name), 5)
+    ),
+    "polled, and written on change": lambda t, name: log.apart(
+        every(t, 3), log.changes_of(every(log.with_counter(t, name), 3), "energy_kwh"), 1
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ["tank", "fridge"])
+@pytest.mark.parametrize("meter", METERS)
+def test_an_imperfect_meter_gives_the_device(meter, name):
+    assert_found(METERS[meter](rounded(life(name)), name), name)
+
+
+def test_a_meters_rounding_does_not_bias_the_measured_power():
+    telemetry = log.with_counter(rounded(life("fridge")), "fridge")[::16]  # 5.3 Wh a row
+    assert np.nanmax(readings(telemetry, "fridge").power_kw) == pytest.approx(0.12, rel=0.02)
+
+
+def test_a_heat_pump_whose_meter_would_hide_an_inverter_is_named():
+    telemetry = every(log.with_counter(rounded(life("pump")), "pump", digits=1), 1)
+    assert "an inverter cannot be told apart" in fit(telemetry, nameplate("pump"))[1]
+
+
+def test_cooling_over_a_gap_is_no_draw():
+    telemetry = every(rounded(life("tank"), 0.5), 1)
+    assert_found(telemetry[telemetry.index % 720 > 240], "tank")
+
+
+@pytest.mark.parametrize(
+    ("column", "words"), [("hvac_action", ("off", "heating")), ("Estado", ("Apagado", "Calor"))]
+)
+def test_off_is_a_rest_where_no_other_word_is(column, words):
+    tank = every(rounded(life("tank")), 5)
+    telemetry = log.with_power(tank, "tank").assign(**{column: np.take(words, tank.is_on)})
+    np.testing.assert_array_equal(readings(telemetry).temperature_c, tank.temperature_c)
+
+
+def test_a_consumption_in_watts_is_a_power():
+    tank = every(log.with_power(rounded(life("tank")), "tank"), 5)
+    assert readings(tank.assign(**{"Consumo (W)": 1000 * tank.pop("power_kw")})).power_kw.max() == 1.5
+
+
+def test_a_heat_pump_whose_band_holds_few_reports_is_only_partly_fitted():
+    assert fit(log.by_deadband(life("pump"), 0.5), nameplate("pump"))[0].fit_status == "partial"
+
+
 @pytest.mark.parametrize("standby_kw", [0.015, 0.04])
 def test_a_standby_load_is_neither_running_nor_part_of_the_measured_power(standby_kw):
     telemetry = every(log.with_power(rounded(life("fridge")), "fridge", standby_kw), 2)
@@ -124,8 +198,10 @@ def energy_as_power(table, minutes):
     [
         ("tank", lambda t: every(rounded(clipped(t, upper=56)), 5), "saturated_sensor"),
         ("tank", lambda t: log.by_deadband(clipped(rounded(t, 0.25), upper=55), 0.25), "saturated_sensor"),
+        ("tank", lambda t: every(rounded(clipped(t, upper=54.5), 0.5), 2), "saturated_sensor"),
+        ("slow tank", lambda t: log.on_change(rounded(clipped(t, upper=56))), "saturated_sensor"),
         ("fridge", lambda t: every(rounded(clipped(t, lower=3.5)), 1), "saturated_sensor"),
-        ("fridge", lambda t: every(log.with_counter(rounded(t), "fridge", digits=2), 2), "coarse_meter"),
+        ("fridge", lambda t: every(log.with_counter(rounded(t), "fridge", digits=1), 2), "coarse_meter"),
         ("tank", lambda t: energy_as_power(t, 5), "implausible_power"),
     ],
 )
@@ -172,6 +248,18 @@ def test_home_assistants_sensors_are_gathered_under_the_device_that_they_are_nam
         entity(pump.assign(air_c=8 + pump.index // 360 % 2 / 10), "sensor.outdoor_temperature", "air_c"),
     ]
     assert_found(pd.concat(history), "pump")
+
+
+def test_the_hourly_means_before_a_history_are_left_out():
+    tank = log.with_power(rounded(life("tank")), "tank").assign(time=lambda t: t.time + pd.Timedelta("5s"))
+    states = [
+        entity(tank, "sensor.a_temperature", "temperature_c"),
+        entity(tank, "sensor.a_power", "power_kw", 1000),
+    ]
+    hours = pd.date_range("2026-01-11", periods=24, freq="h", tz="UTC")
+    means = pd.DataFrame({"entity_id": "sensor.a_temperature", "state": "55.2", "last_changed": hours})
+    found, plain = readings(pd.concat([means, *states])), readings(pd.concat(states))
+    np.testing.assert_array_equal(found.minute, plain.minute)
 
 
 def test_nothing_holds_while_an_entity_is_unavailable():

@@ -1,16 +1,21 @@
 """Gives each device the simplest model that explains its telemetry."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
 
 from vbflex.fleet.calibration.fit import DeviceFit, Subject
 from vbflex.fleet.calibration.houses import fit_houses
 from vbflex.fleet.calibration.instruments import check_instruments
 from vbflex.fleet.calibration.meter import Rating, metered_rating
 from vbflex.fleet.calibration.one_node import fit_one_node
-from vbflex.fleet.calibration.reasons import UnfitError
+from vbflex.fleet.calibration.reasons import Reason, UnfitError
 from vbflex.fleet.calibration.tank_thermostat import shows_draws
 from vbflex.fleet.calibration.tanks import fit_tanks
 from vbflex.fleet.kinds import typical_parameters
+
+_FEWEST_REPORTS_IN_BAND = 3
 
 
 def fit_devices(
@@ -46,6 +51,11 @@ def fit_devices(
         [like[p] for p in heaters] if like else None,
     )
     fits |= zip(heaters, tanks, strict=True)
+
+    for place in (*pumps, *heaters):
+        width_c = 2 * fits[place].parameters.get("half_band_c", np.inf) if place in fits else np.inf
+        if width_c < _FEWEST_REPORTS_IN_BAND * subjects[place].readings.report_step_c:
+            fits[place] = replace(fits[place], reason=Reason.COARSE_SENSOR)
 
     for place in sorted(set(range(len(subjects))) - set(pumps)):
         advance()

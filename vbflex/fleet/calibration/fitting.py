@@ -172,10 +172,10 @@ def _assumptions(
                 f"{verb}. For the {other} season, fit the original fleet file to that season's telemetry."
             )
     pumps = (table.frame["kind"] == "heat_pump").to_numpy()
-    if (
-        rows := pumps
-        & [fitted[k] and np.isnan(telemetry.devices[k].power_kw).all() for k in range(len(fits))]
-    ).any():
+    unmetered = [
+        row for row, own in telemetry.devices.items() if own.assumed_on_off or np.isnan(own.power_kw).all()
+    ]
+    if (rows := pumps & fitted & np.isin(np.arange(len(fits)), unmetered)).any():
         yield (
             f"Took {named(table, rows)} to be either on or off. Without power_kw an inverter cannot be told apart, "
             "and its bids would fail."

@@ -23,6 +23,7 @@ _FEWEST_COARSE_SWITCHES = 20
 _CAUTIOUS_SPEED = 1.1  # a faster device stores less, so it promises less in both directions
 _WIDEST_COARSE_BAND = 3  # times the expected one
 _FEWEST_LEVELS_IN_BAND = 4
+_FINE_STEP_C = 0.24
 _TURN_ERROR = 6**-0.5  # of a step: the standard deviation of two roundings
 
 
@@ -72,14 +73,16 @@ def _fit(readings: Readings, kind: str, mode: str | None, given: Parameters) -> 
     if dynamics.quality < LEAST_QUALITY or dynamics.error > MOST_ERROR:
         raise UnfitError(Reason.POOR_FIT, dynamics.quality)
     stop_c, start_c, dwell_min = fit_thermostat(steps, dynamics)
-    # Between reports on change, where each run turned is known only to within a step.
-    unsure = float(np.hypot(dynamics.error, _TURN_ERROR * readings.report_step_c / (start_c - stop_c)))
+    # Between reports on change, or by a coarse sensor, where each run turned is known only to within a step.
+    step_c = steps.resolution_c if steps.resolution_c > _FINE_STEP_C else readings.report_step_c
+    unsure = float(np.hypot(dynamics.error, _TURN_ERROR * step_c / (start_c - stop_c)))
     if unsure > MOST_ERROR:
         raise UnfitError(Reason.COARSE_SENSOR, dynamics.quality)
     if start_c - stop_c < _FEWEST_LEVELS_IN_BAND * steps.resolution_c:
         reason, details = Reason.COARSE_SENSOR, {"parameter_error": max(unsure, PARTIAL_ERROR)}
     else:
-        noise = dynamics.noise.c_per_sqrt_min
+        # What was filled in between wide reports is too smooth to show the noise.
+        noise = np.nan if readings.report_step_c > _FINE_STEP_C else dynamics.noise.c_per_sqrt_min
         reason = None
         details = {
             "parameter_error": unsure,

@@ -35,7 +35,8 @@ class Trace:
         duty = _duty(readings, running_kw)
         complete = np.flatnonzero(~np.isnan(readings.temperature_c + duty))
         if len(complete) < _FEWEST_READINGS:
-            raise UnfitError(Reason.TOO_LITTLE if len(complete) else Reason.NO_TELEMETRY)
+            read = not np.isnan(readings.temperature_c).all() and not np.isnan(duty).all()
+            raise UnfitError(Reason.TOO_LITTLE if read else Reason.NO_TELEMETRY)
         ambient_c = _ambient_c(readings, outdoors)
         rows = complete[~_spikes(readings.temperature_c[complete]) & ~np.isnan(ambient_c[complete])]
         if len(rows) < _FEWEST_READINGS:
@@ -97,7 +98,8 @@ class Steps:
         if not (moves := np.abs(change[np.abs(change) > 1e-9])).size:
             raise UnfitError(Reason.STUCK_SENSOR)
         if (whole & ~same).sum() < _FEWEST_SWITCHES:
-            raise UnfitError(Reason.NO_CYCLES)
+            blurred = len(trace.duty) - len(clear) > _FEWEST_READINGS
+            raise UnfitError(Reason.SPARSE_READINGS if blurred else Reason.NO_CYCLES)
         drive = sign * mean(trace.ambient_c - trace.temperature_c)
         return cls(
             minutes, need[:-1], change, drive, mean(trace.duty), on[:-1],

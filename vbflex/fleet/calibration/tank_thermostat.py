@@ -5,9 +5,11 @@ import numpy as np
 from vbflex.fleet.calibration.disturbances import MAD_TO_SD
 from vbflex.fleet.calibration.reasons import Reason, UnfitError
 from vbflex.fleet.log import running_share
+from vbflex.fleet.loggers.series import Series
 from vbflex.fleet.readings import Readings
 
 _OVER_MIN = 5
+_GAP = 3.5  # times the usual interval; over one, a standing loss would look like a plunge
 _LEAST_PLUNGE_C, _PLUNGE_SD, _PLUNGE_STEPS = 0.8, 6, 1.5
 _FEWEST_PLUNGES, _LEAST_PLUNGE_SHARE = 2, 0.2
 _FEWEST_MINUTES, _FEWEST_SWITCHES, _WIDEST_SPACING_MIN = 360, 3, 20
@@ -18,12 +20,14 @@ _FEWEST_RISES, _MIXED_SPREAD, _COARSEST_C = 10, 1.7, 0.25
 
 def shows_draws(readings: Readings) -> bool:
     """Draws make the temperature plunge, and it stays down. A standing loss is slow, and a sensor's fault is brief."""
-    reading_c = readings.temperature_c[~np.isnan(readings.temperature_c)]
+    minute, reading_c = Series.known(readings.minute, readings.temperature_c)
     if len(reading_c) < 24:
         return False
     if readings.spacing_min <= _OVER_MIN / 2:
-        reading_c = np.median([reading_c[:-2], reading_c[1:-1], reading_c[2:]], axis=0)
-    fall_c = -np.diff(reading_c[:: max(round(_OVER_MIN / readings.spacing_min), 1)])
+        minute, reading_c = minute[1:-1], np.median([reading_c[:-2], reading_c[1:-1], reading_c[2:]], axis=0)
+    every = max(round(_OVER_MIN / readings.spacing_min), 1)
+    apart = np.diff(minute[::every])
+    fall_c = -np.diff(reading_c[::every])[apart <= _GAP * np.median(apart)] if len(apart) else apart
     if not (falls := fall_c[fall_c > 0]).size:
         return False
     least_c = max(_LEAST_PLUNGE_C, _PLUNGE_STEPS * readings.report_step_c)

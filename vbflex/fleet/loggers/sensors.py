@@ -6,7 +6,8 @@ from vbflex.engine.devices import Flags, Floats
 
 POWER_ON_C = 85.0  # a DS18B20 gives this until it has made a measurement
 
-_PILE, _LEAST_PILE_SHARE, _LEVELS_COMPARED = 3.0, 0.05, 4
+_PILE, _LEAST_PILE_SHARE, _LEVELS_COMPARED = 2.0, 0.05, 4
+_FEWEST_LEVELS = 3
 _NEGLIGIBLE_STANDBY = 0.099  # of the running power; the fit takes any less for rest
 _LEAST_AT_REST, _MOST_BETWEEN = 0.1, 0.35
 
@@ -21,13 +22,13 @@ def saturates(temperature_c: Floats, running: Flags) -> bool:
     """Whether the readings pile up at their highest or lowest value, both at rest and while the device runs."""
     read = ~np.isnan(temperature_c)
     levels, level = np.unique(temperature_c[read], return_inverse=True)
-    if len(levels) <= _LEVELS_COMPARED:
+    if len(levels) < _FEWEST_LEVELS:
         return False
     counts = np.array(
         [np.bincount(level[rows], minlength=len(levels)) for rows in (running[read], ~running[read])]
     )
     return any(
-        (ends[:, 0] > _PILE * ends[:, 1 : 1 + _LEVELS_COMPARED].max(axis=1).clip(min=2)).all()
+        (ends[:, 0] > _PILE * ends[:, 1 : 1 + _LEVELS_COMPARED].max(axis=1).clip(min=3)).all()
         and (ends[:, 0] > _LEAST_PILE_SHARE * ends.sum(axis=1)).all()
         for ends in (counts, counts[:, ::-1])
     )
