@@ -49,6 +49,7 @@ NOT_SHOWN = (
 )
 _NO_PROSE = re.compile(
     r"^(SELECT|SET|PRAGMA) |^(Bearer|application/|vbflex: |jan january|disk I/O|open-meteo |standby dispatcher|flow $)"
+    r"|^(unused \{\}|(day_ahead|price) \(\{\}\)| ?ab|hora \w+|tiempo universal|universal time)$|\\b|\[eo\]|^\^"
     r"|\(\?|\\d|^\{\} (award|activation) \{\}"
     r"|^(no (disponible|asignad.|adjudicada|casada)|sin datos|anulación rechazada|not (allocated|cleared))$"
 )

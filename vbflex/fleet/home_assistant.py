@@ -42,6 +42,12 @@ _FEWEST_MEANS = 3
 _HOLDS = pd.Timedelta(hours=2)  # a state is written only when it changes, so an older one is still true
 
 
+def holds_devices(sheet: Sheet, ids: Sequence[str]) -> bool:
+    """Whether there is a thermostat, or an entity that is named after one of the `ids`."""
+    entities = entity_states(sheet).drop_duplicates("entity_id")
+    return bool(entities["domain"].isin(THERMOSTATS).any()) or not _owners(entities, ids).empty
+
+
 def history_sheet(sheet: Sheet, ids: Sequence[str], outdoors: Sequence[str]) -> Sheet:
     """Telemetry of the devices with these `ids`. Those that stand `outdoors` get the outdoor sensor's rows."""
     states = _states(sheet)
@@ -96,6 +102,10 @@ def snapshot_sheet(sheet: Sheet, ids: Sequence[str] | None = None) -> Sheet:
         read = devices["device_id"].map(times[sensed.index].groupby(sensed).max())
         read = read.mask(read > times.max() - _HOLDS, times.max())
         columns["measured_at"] = read.dt.strftime("%Y-%m-%dT%H:%M:%SZ").fillna("")
+    if outdoor_sensors(states).any():
+        sheet.notes.append(
+            "The outdoor sensor was not stored. Import its rows as weather, in a file of their own."
+        )
     if ids is not None:
         return common_sheet(sheet, columns)
 

@@ -1,7 +1,6 @@
 """An outdoor thermometer among Home Assistant's states or history, as a table of observations."""
 
 from vbflex.tables.home_assistant import (
-    THERMOSTATS,
     common_sheet,
     entity_states,
     in_unit,
@@ -16,13 +15,9 @@ _OTHER_QUANTITIES = (
 )
 
 
-def is_outdoor_history(sheet: Sheet) -> bool:
-    """Whether this is Home Assistant's, and about the weather rather than about devices."""
-    if not is_home_assistant(sheet):
-        return False
+def has_outdoor_entity(sheet: Sheet) -> bool:
     states = entity_states(sheet)
-    outdoors = (outdoor_sensors(states) | (states["domain"] == "weather")).any()
-    return bool(outdoors and not states["domain"].isin(THERMOSTATS).any())
+    return bool((outdoor_sensors(states) | (states["domain"] == "weather")).any())
 
 
 def outdoor_sheet(sheet: Sheet) -> Sheet:

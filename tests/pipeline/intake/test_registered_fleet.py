@@ -145,3 +145,17 @@ def test_an_alert_opens_when_the_fleet_drifts_from_its_model_and_clears_when_it_
     assert "consumes more than its model allows" in rows(workspace, Alert)[0].message
     check_drift(workspace, feed(workspace, life(), range(-3, 5)))
     assert alert_kinds(workspace) == []
+
+
+def test_home_assistants_sensors_are_a_snapshot_where_they_are_a_devices_even_beside_an_outdoor_one(
+    workspace,
+):
+    device = FLEET.devices.device_id[FLEET.devices.kind == "water_heater"].iloc[0]
+    header, outdoor = "entity_id,state,last_changed\n", f"sensor.outdoor_temperature,31,{RUN_AT}\n"
+    sensor = f"sensor.{device.replace('-', '_')}_temperature,55.5,{RUN_AT}\n"
+    drop(workspace, "both.csv", (header + outdoor + sensor).encode())
+    drop(workspace, "outdoor.csv", (header + outdoor).encode())
+    arrivals = {arrival.name: arrival for arrival in take_in(workspace, stopped_at(RUN_AT))}
+    assert (arrivals["both.csv"].outcome, arrivals["outdoor.csv"].outcome) == ("snapshot", "observations")
+    assert "The outdoor sensor was not stored" in arrivals["both.csv"].detail
+    assert newest(workspace).devices.set_index("device_id").temperature_c[device] == 55.5

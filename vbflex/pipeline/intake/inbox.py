@@ -1,4 +1,4 @@
-"""Takes in the files that arrive in `inbox/`. What a file is, is told from its content."""
+"""Takes in the files that arrive in `inbox/`, once each, when they are whole."""
 
 import hashlib
 import logging
@@ -7,20 +7,16 @@ import re
 import signal
 import sys
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from itertools import count
 from pathlib import Path
+from typing import Literal
 
 from vbflex.errors import InputError, VbflexError
 from vbflex.files import write_atomically
-from vbflex.fleet.columns import FLEET_COLUMNS
-from vbflex.fleet.meters import METERED_COLUMNS
-from vbflex.markets.documents.answer_files import looks_like_results
-from vbflex.markets.prices.reading import PRICE_COLUMN, SERIES_COLUMNS, speaks_of_prices
-from vbflex.markets.prices.sources.detection import PUBLISHER_MARKS, is_market_document, is_published
-from vbflex.markets.reserve_use import SHARE_COLUMNS
 from vbflex.pipeline.book.results import import_results
 from vbflex.pipeline.intake.imports import (
     import_activations,
@@ -29,18 +25,14 @@ from vbflex.pipeline.intake.imports import (
     import_snapshot,
 )
 from vbflex.pipeline.intake.metered_files import import_meters
+from vbflex.pipeline.intake.recognition import InputKind, kind_of_input
 from vbflex.pipeline.workspace.alerts import report
 from vbflex.pipeline.workspace.clock import Clock
 from vbflex.pipeline.workspace.folder import Workspace
+from vbflex.store.arrays import registered_fleet
 from vbflex.store.tables import Intake
 from vbflex.tables import Upload
-from vbflex.tables.columns import Headers
-from vbflex.tables.home_assistant import ENTITY_COLUMNS
-from vbflex.tables.reading import open_sheet
 from vbflex.tables.sources import load
-from vbflex.weather.aemet import AEMET_MARKS, is_aemet, refuse_other_aemet_replies
-from vbflex.weather.home_assistant import is_outdoor_history, outdoor_sheet
-from vbflex.weather.reading import WEATHER_COLUMNS
 
 logger = logging.getLogger("vbflex.inbox")
 
@@ -49,14 +41,12 @@ _LINE_BASED = (".csv", ".tsv", ".txt")
 _QUIET_S = 2.0
 _PATIENCE_S = 60.0  # for a file that looks cut short
 _NAME_BYTES = 200
-_DEVICE_COLUMNS = [column for column in FLEET_COLUMNS if column.name in ("kind", "temperature_c", "is_on")]
-_PRICE_COLUMNS = (PRICE_COLUMN, *SERIES_COLUMNS)
 
 
 @dataclass(frozen=True)
 class Arrival:
     name: str
-    outcome: str  # "snapshot", "observations", "results", "prices", "activations", "meters", "repeated" or "rejected"
+    outcome: InputKind | Literal["repeated", "rejected"]
     detail: str = ""
 
 
@@ -122,45 +112,28 @@ def _import_once(workspace: Workspace, upload: Upload, clock: Clock, arrived_at:
 
 
 def _import(workspace: Workspace, upload: Upload, clock: Clock, arrived_at: datetime) -> Arrival:
-    if looks_like_results(upload):
-        unknown = import_results(workspace, upload, clock, f"inbox/{upload.name}").unknown
-        return Arrival(upload.name, "results", f"unknown ids: {', '.join(unknown)}" if unknown else "")
-    identity = [column for column in FLEET_COLUMNS if column.required]
-    temperature = [column for column in WEATHER_COLUMNS if column.name == "temp_air_c"]
-    if is_market_document(upload):
-        return _prices(workspace, upload, clock)
-    refuse_other_aemet_replies(upload)
-    tables = (*FLEET_COLUMNS, *WEATHER_COLUMNS, *_PRICE_COLUMNS, *SHARE_COLUMNS, *METERED_COLUMNS)
-    sheet = open_sheet(upload, (*tables, *PUBLISHER_MARKS, *AEMET_MARKS, *ENTITY_COLUMNS))
-    if is_published(sheet):
-        return _prices(workspace, upload, clock)
-    header = outdoor_sheet(sheet).header if is_outdoor_history(sheet) else sheet.header
-    priced = Headers(_PRICE_COLUMNS).score(header)
-    # A snapshot may have a power too.
-    stated = Headers([*_DEVICE_COLUMNS, *temperature]).score(header)
-    if Headers(METERED_COLUMNS).score(header) and not (stated or priced):
-        return Arrival(upload.name, "meters", " ".join(import_meters(workspace, upload, clock()).warnings))
-    if Headers(identity).score(header) > priced:
-        snapshot = import_snapshot(workspace, upload, clock, arrived_at)
-        return Arrival(upload.name, "snapshot", " ".join(snapshot.warnings))
-    if Headers(temperature).score(header) or is_aemet(sheet):
-        return Arrival(
-            upload.name, "observations", " ".join(import_observations(workspace, upload, clock()).warnings)
-        )
-    if Headers(SHARE_COLUMNS).score(header) > priced:
-        return Arrival(upload.name, "activations", " ".join(import_activations(workspace, upload).warnings))
-    if priced or any(map(speaks_of_prices, header)):
-        return _prices(workspace, upload, clock)
-    raise InputError(
-        f"{upload.name}: its header is not that of a snapshot (device_id, kind), of observations "
-        "(time, temp_air_c), of results (bid_id, outcome), of prices (time, series, price), of activations "
-        "(time, afrr_up, afrr_down) or of meter readings (time, consumption_kw). "
-        "If it has these under other headers, name them under [[inbox.layouts]] in vbflex.toml."
-    )
+    warnings: Sequence[str]
+    match kind := kind_of_input(upload, lambda: _registered_ids(workspace)):
+        case "results":
+            unknown = import_results(workspace, upload, clock, f"inbox/{upload.name}").unknown
+            warnings = [f"unknown ids: {', '.join(unknown)}"] if unknown else []
+        case "snapshot":
+            warnings = import_snapshot(workspace, upload, clock, arrived_at).warnings
+        case "observations":
+            warnings = import_observations(workspace, upload, clock()).warnings
+        case "prices":
+            warnings = import_prices(workspace, upload, clock()).warnings
+        case "activations":
+            warnings = import_activations(workspace, upload).warnings
+        case "meters":
+            warnings = import_meters(workspace, upload, clock()).warnings
+    return Arrival(upload.name, kind, " ".join(warnings))
 
 
-def _prices(workspace: Workspace, upload: Upload, clock: Clock) -> Arrival:
-    return Arrival(upload.name, "prices", " ".join(import_prices(workspace, upload, clock()).warnings))
+def _registered_ids(workspace: Workspace) -> list[str]:
+    with workspace.database.reading() as session:
+        registered = registered_fleet(session)
+    return [] if registered is None else registered.devices["device_id"].tolist()
 
 
 def _finished_files(inbox: Path) -> list[tuple[Path, os.stat_result]]:
