@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo install test lint types lowest bench
+.PHONY: demo install test lint types lowest docs pictures bench
 
 demo: $(VENV)/.installed
 	$(BIN)/vbflex demo
@@ -26,6 +26,12 @@ types: $(VENV)/.installed-dev
 
 lowest: $(VENV)/.installed-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python .ci/lowest.py
+
+docs: $(VENV)/.installed-dev
+	$(BIN)/python -m mkdocs build --strict
+
+pictures: $(VENV)/.installed-dev
+	$(BIN)/python -m tests.manual.pictures
 
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks.speed

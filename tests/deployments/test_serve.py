@@ -2,7 +2,6 @@
 
 import os
 import re
-import signal
 import socket
 import subprocess
 import sys
@@ -14,7 +13,8 @@ import pytest
 import requests
 
 from tests.browser import launched, watched_page
-from tests.deployments.runs import eventually, find, of_run
+from tests.deployments.family import LOG_LINE, alive, child_named
+from tests.deployments.runs import eventually, of_run
 from tests.loopback import Reply, serve
 from tests.pipeline.workspaces import drop, rows, small_workspace, snapshot_csv
 from vbflex.deployments.processes import claim_port
@@ -25,7 +25,6 @@ from vbflex.store.tables import Bid, BiddingRun
 from vbflex.times import MINUTE, floor_time
 
 VBFLEX = [sys.executable, "-m", "vbflex"]
-LOG_LINE = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\+0[12]:00 (INFO|WARNING|ERROR) +[a-z]+ +\S.*")
 
 
 def settings_with(**more):
@@ -44,13 +43,13 @@ def without_prefect():
 
 
 @contextmanager
-def serving(workspace, environment):
+def serving(workspace):
     log = workspace.root.parent / "serve.log"
     with log.open("w") as output:
         process = psutil.Popen(
             [*VBFLEX, "serve", "--workspace", workspace.root],
             cwd=log.parent,
-            env=environment,
+            env=without_prefect(),
             stdout=output,
             stderr=output,
         )
@@ -63,22 +62,6 @@ def serving(workspace, environment):
         if process.poll() is None:
             process.terminate()
             process.wait(120)
-
-
-def child_named(process, word):
-    for child in process.children():
-        with suppress(psutil.Error):
-            if word in child.cmdline():
-                return child
-    return None
-
-
-def alive(processes):
-    def runs(process):
-        with suppress(psutil.NoSuchProcess):
-            return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
-
-    return list(filter(runs, processes))
 
 
 def kill_and_see_restarted(process, word):
@@ -154,7 +137,7 @@ def test_serve_runs_its_schedules_shows_them_outlives_its_children_and_stops_cle
         kill_and_see_restarted(process, "console")
         eventually(lambda: answers(f"{console}/healthz"))
 
-    with serving(workspace, without_prefect()) as (process, log):
+    with serving(workspace) as (process, log):
         assert all(url in log.read_text() for url in (address, console))
         password = (workspace.root / "prefect/password").read_text().strip()
         api_url, auth = f"{address}/api", tuple(password.split(":"))
@@ -186,33 +169,6 @@ def connections_of(process):
     with suppress(psutil.Error):
         return process.net_connections()
     return []
-
-
-@pytest.mark.xdist_group("prefect")
-def test_serve_uses_a_given_server_and_leaves_nothing_behind_even_when_killed(tmp_path, prefect_server):
-    settings = settings_with(**{"clock.intraday_before_min": 20})
-    workspace = small_workspace(tmp_path / "workspace", settings, datetime.now(UTC))
-    with serving(workspace, os.environ) as (process, log):
-        assert prefect_server.removesuffix("/api") in log.read_text()
-        assert child_named(process, "prefect") is None
-        assert "CSRF" in requests.post(f"{prefect_server}/flows/count", timeout=30).text
-        run_id = eventually(lambda: rows(workspace, BiddingRun))[0].flow_run_id
-        assert of_run(prefect_server, "flow_runs", run_id) != []
-        assert (
-            workspace.flow_run_url(run_id) == f"{prefect_server.removesuffix('/api')}/runs/flow-run/{run_id}"
-        )
-        assert [line for line in log.read_text().splitlines() if not LOG_LINE.fullmatch(line)] == []
-        family = process.children(recursive=True)
-        process.send_signal(signal.SIGKILL)
-        process.wait()
-        if sys.platform != "linux":  # only Linux tells a child that its parent has died
-            for member in alive(family):
-                member.terminate()
-        eventually(lambda: not alive(family))
-    ours = [
-        d for d in find(prefect_server, "deployments") if d["parameters"]["folder"] == str(workspace.root)
-    ]
-    assert (len(ours), any(deployment["paused"] for deployment in ours)) == (6, False)
 
 
 @pytest.mark.parametrize("setting", ["serve.console_port", "serve.prefect_port"])

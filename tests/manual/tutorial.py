@@ -1,0 +1,130 @@
+"""Follows a page of docs/tutorials as its reader would.
+
+A `sh` block goes to bash, and a `python` block to one interpreter. A `text` block is what the block before it
+prints. There, `...` stands for any part of a line, and on a line of its own for any lines.
+"""
+
+import io
+import os
+import re
+import signal
+import subprocess
+import sys
+from contextlib import chdir, contextmanager, redirect_stdout
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+from tests.deployments.runs import eventually
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+@dataclass
+class Step:
+    language: str
+    code: str
+    output: str = "..."
+
+
+def steps_of(markdown):
+    steps = []
+    for language, content in re.findall(r"^```(\w*)\n(.*?)^```$", markdown, re.MULTILINE | re.DOTALL):
+        if language == "text":
+            assert steps[-1].output == "...", f"two outputs follow {steps[-1].code}"
+            steps[-1].output = content
+        else:
+            assert language in ("sh", "python"), f"nothing can run {content}"
+            steps.append(Step(language, content))
+    return steps
+
+
+def shows(stated, printed):
+    """Whether `printed` is what a page states, whatever the width of its columns."""
+
+    def lines(text):
+        return [" ".join(line.split()) for line in text.splitlines() if line.strip(" ─")]
+
+    pattern = "".join(
+        r"(?:.*\n)*?" if line == "..." else ".*".join(map(re.escape, line.split("..."))) + r"\n"
+        for line in lines(stated)
+    )
+    return re.fullmatch(pattern, "".join(f"{line}\n" for line in lines(printed))) is not None
+
+
+class Tutorial:
+    def __init__(self, page, folder, **environment):
+        self.text = (DOCS / "tutorials" / f"{page}.md").read_text("utf-8")
+        self.steps, self.names = steps_of(self.text), {}
+        self._scratch, home = folder, folder / page
+        home.mkdir()
+        path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+        self.environment = os.environ | environment | {"PATH": path, "PWD": str(home)}
+
+    @property
+    def folder(self):
+        return Path(self.environment["PWD"])
+
+    def follow(self, until=None):
+        """Run the steps before the one whose code holds `until`, or else all that are left."""
+        while self.steps and not (until and until in self.steps[0].code):
+            self.run_next()
+        assert self.steps or not until, f"no step has {until}"
+
+    def run_next(self, exit_status=0):
+        step = self.steps.pop(0)
+        printed = self._python(step.code) if step.language == "python" else self._bash(step.code, exit_status)
+        print(printed)
+        assert shows(step.output, printed), (
+            f"{step.code}\nis said to print\n{step.output}\nbut printed\n{printed}"
+        )
+
+    @contextmanager
+    def leaving_running(self):
+        """Start the next step, and wait for its output. Yields its process and its log, and ends with Ctrl-C."""
+        step, log = self.steps.pop(0), self._scratch / "running.log"
+        with log.open("w") as output:
+            process = psutil.Popen(
+                ["bash", "-c", f"exec {step.code}"],
+                cwd=self.folder,
+                env=self.environment,
+                stdout=output,
+                stderr=output,
+            )
+
+        def has_printed_it():
+            assert process.poll() is None
+            return shows(step.output, self._at_the_usual_port(log.read_text()))
+
+        try:
+            eventually(has_printed_it)
+            yield process, log
+        finally:
+            print(log.read_text())
+            if process.poll() is None:
+                process.send_signal(signal.SIGINT)
+                process.wait(120)
+
+    def _at_the_usual_port(self, printed):
+        return printed.replace(f":{self.environment.get('VBFLEX_SERVE__CONSOLE_PORT', 8400)}", ":8400")
+
+    def _python(self, code):
+        with chdir(self.folder), redirect_stdout(io.StringIO()) as printed:
+            exec(code, self.names)
+        return printed.getvalue()
+
+    def _bash(self, code, exit_status):
+        """The folder and the variables pass to the next block, as in one terminal."""
+        kept = self._scratch / "environment"
+        done = subprocess.run(
+            ["bash", "-eac", f"trap 'env -0 > \"$0\"' EXIT\n{code}", kept],
+            cwd=self.folder,
+            env=self.environment,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+        )
+        assert done.returncode == exit_status, f"{code}\nprinted\n{done.stdout}"
+        self.environment = dict(entry.split("=", 1) for entry in kept.read_text().split("\0") if entry)
+        return re.sub(r"(?m)^.* s so far\n", "", done.stdout)  # a slow machine shows progress
