@@ -5,6 +5,7 @@ theme:
   name: readthedocs  # it brings its own fonts and scripts
   highlightjs: false  # which would come from the web
 extra_css: [site.css]
+hooks: [.ci/site_hooks.py]
 
 markdown_extensions:
   - toc: { permalink: true }

@@ -19,7 +19,7 @@ from tests.manual.tutorial import DOCS, Tutorial
 from vbflex.deployments.processes import claim_port
 from vbflex.pipeline.workspace.folder import Workspace
 
-DURING_THE_DEMO = datetime.fromisoformat("2026-07-19T17:08+02:00")
+DURING_THE_DEMO = datetime.fromisoformat("2026-07-19T18:38+02:00")
 
 
 def save(png, name):
@@ -58,13 +58,13 @@ def run_a_desk(folder, page):
     with tutorial.leaving_running() as (_, log):
         desk.create_the_operator(page, log)
         desk.open_the_last_proposed_bid(page)
-        photograph(page, "tutorials/review.png", 820)
+        photograph(page, "tutorials/review.png", 735)
         desk.approve_and_send(page)
         desk.cause_an_alert_and_acknowledge_it(tutorial, page)
     tutorial.follow(until="vbflex console")
     with tutorial.leaving_running():
         desk.go_to(page, "Deliveries")
-        photograph(page, "tutorials/delivery.png", 820)
+        photograph(page, "tutorials/delivery.png", 780)
 
 
 def console(folder, page):

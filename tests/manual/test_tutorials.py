@@ -1,6 +1,5 @@
 """Each tutorial, from top to bottom. `Tutorial` compares every output that a page states."""
 
-import re
 import sys
 
 import pytest
@@ -15,7 +14,7 @@ from tests.manual.tutorial import Tutorial, shows
 from tests.pipeline.workspaces import rows
 from vbflex.deployments.processes import claim_port
 from vbflex.pipeline.workspace.folder import Workspace
-from vbflex.store.tables import BiddingRun
+from vbflex.store.tables import Activation, BiddingRun, LedgerEntry
 
 
 @pytest.mark.parametrize(
@@ -99,5 +98,8 @@ def test_a_desk_on_a_given_server_takes_a_bid_from_review_to_money_even_if_kille
             assert "Delivered" in page.locator("#chosen header").inner_text()
             page.get_by_role("link", name="net, by kind").click()
             page.wait_for_url("**/money?*")
-            assert re.search(r"Energy.*Imbalance", page.locator("main").inner_text(), re.DOTALL)
+            (energy,) = [entry for entry in rows(workspace, LedgerEntry) if entry.kind == "energy"]
+            (call,) = rows(workspace, Activation)
+            assert (energy.bid_id, energy.energy_mwh) == (bid_id, -call.volume_mw / 4)
+            assert f"{abs(energy.cash_eur):.2f}" in page.locator("main").inner_text()
     assert (tutorial.steps, page.outside_requests) == ([], [])

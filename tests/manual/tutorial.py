@@ -1,7 +1,8 @@
 """Follows a page of docs/tutorials as its reader would.
 
 A `sh` block goes to bash, and a `python` block to one interpreter. A `text` block is what the block before it
-prints. There, `...` stands for any part of a line, and on a line of its own for any lines.
+prints. There, `...` stands for any part of a line, and on a line of its own for any lines. After the
+comment `<!-- figures vary -->`, a number stands for any number.
 """
 
 import io
@@ -26,14 +27,24 @@ class Step:
     language: str
     code: str
     output: str = "..."
+    figures_vary: bool = False
+
+    def states(self, printed):
+        both = (
+            re.sub(r"-?\d[\d,.]*", "0", text) if self.figures_vary else text
+            for text in (self.output, printed)
+        )
+        return shows(*both)
 
 
 def steps_of(markdown):
     steps = []
-    for language, content in re.findall(r"^```(\w*)\n(.*?)^```$", markdown, re.MULTILINE | re.DOTALL):
+    for varies, language, content in re.findall(
+        r"(?ms)^(<!-- figures vary -->\n)?```(\w*)\n(.*?)^```$", markdown
+    ):
         if language == "text":
             assert steps[-1].output == "...", f"two outputs follow {steps[-1].code}"
-            steps[-1].output = content
+            steps[-1].output, steps[-1].figures_vary = content, bool(varies)
         else:
             assert language in ("sh", "python"), f"nothing can run {content}"
             steps.append(Step(language, content))
@@ -55,8 +66,8 @@ def shows(stated, printed):
 
 class Tutorial:
     def __init__(self, page, folder, **environment):
-        self.text = (DOCS / "tutorials" / f"{page}.md").read_text("utf-8")
-        self.steps, self.names = steps_of(self.text), {}
+        self.steps = steps_of((DOCS / "tutorials" / f"{page}.md").read_text("utf-8"))
+        self._names = {}
         self._scratch, home = folder, folder / page
         home.mkdir()
         path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
@@ -76,9 +87,7 @@ class Tutorial:
         step = self.steps.pop(0)
         printed = self._python(step.code) if step.language == "python" else self._bash(step.code, exit_status)
         print(printed)
-        assert shows(step.output, printed), (
-            f"{step.code}\nis said to print\n{step.output}\nbut printed\n{printed}"
-        )
+        assert step.states(printed), f"{step.code}\nis said to print\n{step.output}\nbut printed\n{printed}"
 
     @contextmanager
     def leaving_running(self):
@@ -95,7 +104,7 @@ class Tutorial:
 
         def has_printed_it():
             assert process.poll() is None
-            return shows(step.output, self._at_the_usual_port(log.read_text()))
+            return step.states(self._at_the_usual_port(log.read_text()))
 
         try:
             eventually(has_printed_it)
@@ -111,7 +120,7 @@ class Tutorial:
 
     def _python(self, code):
         with chdir(self.folder), redirect_stdout(io.StringIO()) as printed:
-            exec(code, self.names)
+            exec(code, self._names)
         return printed.getvalue()
 
     def _bash(self, code, exit_status):
