@@ -40,8 +40,8 @@ def test_sizing_a_fleet_gives_the_stated_powers_and_a_chart(tmp_path):
 
 
 @pytest.mark.xdist_group("prefect")
-def test_telemetry_becomes_the_stated_bid_in_the_outbox(tmp_path, prefect_server):
-    tutorial = Tutorial("first-bid", tmp_path)
+def test_telemetry_becomes_the_stated_bid_in_the_outbox(tmp_path, cli, prefect_server):
+    tutorial = Tutorial("first-bid", tmp_path, cli)
     tutorial.follow()
     assert "predicted and measured" in (tutorial.folder.parent / "pilot-fitted.html").read_text("utf-8")
 
@@ -70,9 +70,11 @@ def check_that_a_kill_leaves_only_its_deployments(serve, workspace, api_url):
 
 
 @pytest.mark.xdist_group("prefect")
-def test_a_desk_on_a_given_server_takes_a_bid_from_review_to_money_even_if_killed(tmp_path, prefect_server):
+def test_a_desk_on_a_given_server_takes_a_bid_from_review_to_money(tmp_path, cli, prefect_server):
     """Where the reader presses Ctrl-C, this kills `serve`. tests/deployments/test_serve.py has the clean stop."""
-    tutorial = Tutorial("run-a-desk", tmp_path, VBFLEX_SERVE__CONSOLE_PORT=str(claim_port("127.0.0.1", 0)))
+    tutorial = Tutorial(
+        "run-a-desk", tmp_path, cli, VBFLEX_SERVE__CONSOLE_PORT=str(claim_port("127.0.0.1", 0))
+    )
     tutorial.follow(until="vbflex serve")
     with launched() as chromium:
         page = watched_page(chromium)

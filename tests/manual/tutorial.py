@@ -8,12 +8,14 @@ comment `<!-- figures vary -->`, a number stands for any number.
 import io
 import os
 import re
+import shlex
 import signal
 import subprocess
 import sys
 from contextlib import chdir, contextmanager, redirect_stdout
 from dataclasses import dataclass
 from pathlib import Path
+from string import Template
 
 import psutil
 
@@ -65,9 +67,14 @@ def shows(stated, printed):
 
 
 class Tutorial:
-    def __init__(self, page, folder, **environment):
+    """Given the fixture `cli`, the `vbflex` commands that end by themselves run in this process.
+
+    That spares each the second or more in which it loads its libraries.
+    """
+
+    def __init__(self, page, folder, cli=None, **environment):
         self.steps = steps_of((DOCS / "tutorials" / f"{page}.md").read_text("utf-8"))
-        self._names = {}
+        self._cli, self._names = cli, {}
         self._scratch, home = folder, folder / page
         home.mkdir()
         path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
@@ -85,8 +92,9 @@ class Tutorial:
 
     def run_next(self, exit_status=0):
         step = self.steps.pop(0)
-        printed = self._python(step.code) if step.language == "python" else self._bash(step.code, exit_status)
-        print(printed)
+        printed = (
+            self._python(step.code) if step.language == "python" else self._shell(step.code, exit_status)
+        )
         assert step.states(printed), f"{step.code}\nis said to print\n{step.output}\nbut printed\n{printed}"
 
     @contextmanager
@@ -123,7 +131,24 @@ class Tutorial:
             exec(code, self._names)
         return printed.getvalue()
 
-    def _bash(self, code, exit_status):
+    def _shell(self, code, exit_status):
+        printed, parts = (
+            "",
+            re.split(r"(?m)^(vbflex .*\n)", code.replace("\\\n", "")) if self._cli else [code],
+        )
+        for part in filter(None, parts):
+            status, output = (self._vbflex if self._cli and part.startswith("vbflex ") else self._bash)(part)
+            assert status == exit_status, f"{part}\nprinted\n{output}"
+            printed += output
+        return re.sub(r"(?m)^.* s so far\n", "", printed)  # a slow machine shows progress
+
+    def _vbflex(self, line):
+        words = shlex.split(Template(line).substitute(self.environment))
+        with chdir(self.folder):
+            done = self._cli(*words[1:])
+        return done.returncode, done.stderr + done.stdout
+
+    def _bash(self, code):
         """The folder and the variables pass to the next block, as in one terminal."""
         kept = self._scratch / "environment"
         done = subprocess.run(
@@ -134,6 +159,5 @@ class Tutorial:
             stderr=subprocess.STDOUT,
             text=True,
         )
-        assert done.returncode == exit_status, f"{code}\nprinted\n{done.stdout}"
         self.environment = dict(entry.split("=", 1) for entry in kept.read_text().split("\0") if entry)
-        return re.sub(r"(?m)^.* s so far\n", "", done.stdout)  # a slow machine shows progress
+        return done.returncode, done.stdout
