@@ -75,7 +75,7 @@ def console(folder, page):
         page.fill("[name=password]", PASSWORD)
         page.keyboard.press("Enter")
         page.wait_for_selector("header.top")
-        photograph(page, "console.png", 900)
+        photograph(page, "console.png", 940)
 
 
 MAKERS = {"size-a-fleet": size_a_fleet, "first-bid": first_bid, "run-a-desk": run_a_desk, "console": console}
