@@ -19,7 +19,7 @@ from tests.manual.tutorial import DOCS, Tutorial
 from vbflex.deployments.processes import claim_port
 from vbflex.pipeline.workspace.folder import Workspace
 
-DURING_THE_DEMO = datetime.fromisoformat("2026-07-19T18:38+02:00")
+DURING_THE_DEMO = datetime.fromisoformat("2026-07-19T18:03+02:00")
 
 
 def save(png, name):

@@ -23,7 +23,7 @@ def init(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
     workspace = Workspace.create(folder)
     workspace.database  # noqa: B018 - opening it creates it
     print(
-        f"Made a workspace in {folder}. It uses the rule set es-2026, "
+        f"Made a workspace in {workspace.root}.\nIt uses the rule set es-2026, "
         "today's market: RR has ended, and backing\n"
         "bids and first mFRR bids are due the evening before. The demo uses es-2023, the paper's.\n"
         "It also nominates a programme, in outbox files whose names start with `programme-`.\n"

@@ -33,7 +33,12 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> Non
         table.add_column(Text(header), justify="right" if body.is_numeric(column) else "left", no_wrap=True)
     for row in body.rows:
         table.add_row(*(Text(tables.cell_text(value)) for value in row))
-    Console(width=10_000, highlight=False).print(table)
+    console = Console(width=10_000, highlight=False)
+    with console.capture() as captured:
+        console.print(table)
+    print(
+        *(line.rstrip() for line in captured.get().splitlines()), sep="\n"
+    )  # or a narrow terminal wraps the padding
 
 
 def note(message: str) -> None:

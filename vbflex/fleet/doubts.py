@@ -13,10 +13,12 @@ def doubts(fleet: Fleet, assumptions: Assumptions) -> list[str]:
     table, found = fleet.devices, []
     available = table["is_available"].to_numpy()
     has_draws = fleet.of_model("tank") & (fleet.parameter("draws_l_per_day", cooling_season=False) > 0)
-    if count := int((available & (table["kind"] == "water_heater").to_numpy() & ~has_draws).sum()):
+    if (undrawn := available & (table["kind"] == "water_heater").to_numpy() & ~has_draws).any():
+        fitted = "fit_status" in table and table["fit_status"][undrawn].notna().all()
+        advice = "Their telemetry showed none." if fitted else "Fit them with `vbflex fleet calibrate`."
         found.append(
-            f"The model of {counted(count, 'water heater')} has no hot-water draws. If people use them, the "
-            "baseline is too low and up bids will fail. Fit them with `vbflex fleet calibrate`."
+            f"The model of {counted(int(undrawn.sum()), 'water heater')} has no hot-water draws. If people use them, "
+            f"the baseline is too low and up bids will fail. {advice}"
         )
     measured = table[ERROR_COLUMNS[0]].notna().to_numpy() if ERROR_COLUMNS[0] in table else False
     if count := int((available & ~fleet.of_model("rc") & (measured == 0)).sum()):

@@ -166,4 +166,4 @@ def _kind_shares(simulator: Simulator, targets: Targets, window: range, extra_w:
             np.sign(extra_w) * (after[group] - before[group])[window.start :].sum()
         )
     total = sum(max(kw, 0.0) for kw in moved.values())
-    return {kind: max(kw, 0.0) / total for kind, kw in moved.items()} if total else {}
+    return {kind: max(kw, 0.0) / total for kind, kw in moved.items() if kw} if total else {}
