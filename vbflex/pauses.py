@@ -25,11 +25,11 @@ def asked_wait_s(headers: Mapping[str, str]) -> float:
 
 
 class Pause:
-    """One host's pause. Without a folder that can be written, it is not kept."""
+    """The pause of one address, or of its whole host. Without a folder that can be written, it is not kept."""
 
-    def __init__(self, folder: Path | None, url: str) -> None:
-        host = "/".join(url.partition("?")[0].split("/")[:3])
-        self._file = folder and folder / f"pause-{hashlib.sha256(host.encode()).hexdigest()[:8]}.json"
+    def __init__(self, folder: Path | None, url: str, whole_host: bool = False) -> None:
+        place = "/".join(url.partition("?")[0].split("/")[: 3 if whole_host else None])
+        self._file = folder and folder / f"pause-{hashlib.sha256(place.encode()).hexdigest()[:8]}.json"
 
     def read(self) -> tuple[datetime, str] | None:
         """Its end and its cause, while it lasts."""

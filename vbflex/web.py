@@ -16,7 +16,8 @@ from vbflex.times import local_text
 if TYPE_CHECKING:
     import requests
 
-_BUSY = (408, 425, 429)
+_TOO_MANY_REQUESTS = 429
+_BUSY = (408, 425, _TOO_MANY_REQUESTS)
 _MAX_REDIRECTS = 5
 _MESSAGE_FIELDS = ("message", "reason", "detail", "error")
 _WEB_PAGE = re.compile(rb"(\xef\xbb\xbf)?\s*<(!doctype|html|head|body)", re.IGNORECASE)
@@ -33,9 +34,9 @@ class RefusedError(ServiceError):
 class _PassingError(Exception):
     """A failure that the next attempt may not meet."""
 
-    def __init__(self, cause: str, wait_s: float = 0.0) -> None:
+    def __init__(self, cause: str, wait_s: float = 0.0, status: int | None = None) -> None:
         super().__init__(cause)
-        self.wait_s = wait_s
+        self.wait_s, self.status = wait_s, status
 
 
 def get(
@@ -70,8 +71,10 @@ def get(
     from urllib3.exceptions import MaxRetryError
     from urllib3.util import Retry
 
-    where, pause = f"{service} ({_host(url, service)})", Pause(cache_dir, url)
-    if kept := pause.read():
+    where = f"{service} ({_host(url, service)})"
+    # A quota is the host's. Any other failure may be that of one address, such as one indicator's.
+    quota_pause, own_pause = Pause(cache_dir, url, whole_host=True), Pause(cache_dir, url)
+    if kept := quota_pause.read() or own_pause.read():
         raise _paused(where, *kept)
     # It is not mounted in requests, where it would never see a bad body, and would log the URL with its key.
     retry = Retry(total=max(attempts, 1) - 1, backoff_factor=backoff_s)
@@ -81,6 +84,7 @@ def get(
             return _attempt(url, where, params, headers, timeout_s, max_bytes, secrets)
         except _PassingError as error:
             cause, wait_s = str(error), error.wait_s
+            pause = quota_pause if error.status == _TOO_MANY_REQUESTS else own_pause
         patience_s -= wait_s
         if patience_s < 0:
             break
@@ -166,7 +170,9 @@ def _judge(reply: "requests.Response", body: bytes, where: str, secrets: Sequenc
         said = _said(reply, body, secrets)
         if status in _BUSY or status >= 500:
             raise _PassingError(
-                f"status {status}: {said}" if said else f"status {status}", asked_wait_s(reply.headers)
+                f"status {status}: {said}" if said else f"status {status}",
+                asked_wait_s(reply.headers),
+                status,
             )
         if said:
             raise RefusedError(f"{where} refused the request with status {status}: {said}.", status)

@@ -191,7 +191,7 @@ def test_the_fleet_is_counted_by_kind_and_by_place_in_the_band(site):
     ]
     assert table == [
         ["Available", "5", "83.3%"],
-        ["On", "2", "40%"],
+        ["On", "2", "50%"],  # of the four whose state is known
         ["With a temperature", "4", "80%"],
         ["Colder than the band", "1", "25%"],
         ["Warmer than the band", "1", "25%"],

@@ -15,7 +15,7 @@ from tests.pipeline.worlds import AUTO, add_fleet, small_world
 from tests.pipeline.worlds import NOW as WORLD_NOW
 from vbflex.errors import InputError
 from vbflex.markets.terms import Direction, Product
-from vbflex.pipeline.bidding.recheck import recheck_standing
+from vbflex.pipeline.bidding.recheck import offer_again, recheck_standing
 from vbflex.pipeline.book.review import Act, Terms, send_now, withdraw
 from vbflex.pipeline.operations.heartbeat import beat
 from vbflex.pipeline.workspace.clock import real_time, stopped_at
@@ -249,6 +249,22 @@ def test_offering_again_asks_about_a_loss_takes_the_typed_terms_and_leaves_the_o
     assert (
         max(bid.volume_mw for bid in rows(workspace, Bid) if bid.key == down.key and bid.revision > 2) == 0.2
     )
+
+
+def test_a_bid_that_was_lowered_by_hand_can_be_offered_again_up_to_its_first_size(tmp_path):
+    workspace = small_world(
+        tmp_path, "es-2023", tables=SIMULATED_MARKET, step_mw=0.01, mfrr=AUTO, **ONLY_MFRR
+    )
+    add_fleet(workspace, WORLD_NOW, each=100)
+    bid_at(workspace, WORLD_NOW)
+    down, _ = rows(workspace, Bid)
+    act = Act("test", stopped_at(WORLD_NOW))
+    withdraw(workspace, send_now(workspace, down.id, None, act, Terms(volume_mw=0.1)).id, None, act)
+    assert offer_again(workspace, down.key, None, act).volume_mw == 0.1
+    withdraw(workspace, down.key, None, act)
+    with pytest.raises(InputError, match=f"more than the {down.guaranteed_kw:,.0f} kW"):
+        offer_again(workspace, down.key, None, act, Terms(volume_mw=down.volume_mw + 0.1))
+    assert offer_again(workspace, down.key, None, act, Terms(volume_mw=0.2)).volume_mw == 0.2
 
 
 def test_a_linked_bid_says_what_it_waits_for_and_a_withdrawal_what_goes_with_it(site):

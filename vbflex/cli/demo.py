@@ -4,6 +4,7 @@ import shlex
 import shutil
 import sys
 from contextlib import ExitStack
+from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,9 +12,14 @@ import typer
 
 from vbflex.cli.options import parse_day, workspace_folder
 from vbflex.cli.output import note, progress
+from vbflex.times import MADRID
 
 if TYPE_CHECKING:
     from vbflex.studies.demo import Demo
+
+
+# The console is opened before the first gate that the demo did not bid for.
+_LAST_HOUR, _INTO_A_PERIOD = timedelta(hours=1), timedelta(minutes=3)
 
 
 def init(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
@@ -73,7 +79,10 @@ def demo(
     print("\n".join(summary))
     print(f"Report: {(root / REPORT_FILE).resolve()}")
     command = f"{shlex.quote(_program())} %s --workspace {shlex.quote(str(root))}"
-    print(f"Open the console:  {command.replace('%s', 'console', 1)}")
+    during = (max(prepared.first, prepared.end - _LAST_HOUR) + _INTO_A_PERIOD).astimezone(MADRID)
+    print(
+        f"Open the console:  {command.replace('%s', 'console', 1)} --now {during.isoformat(timespec='minutes')}"
+    )
     print(f"Or keep it running, with the Prefect UI too:  {command.replace('%s', 'serve', 1)}")
 
 

@@ -51,6 +51,7 @@ class KindSummary:
     devices: int
     rated_power_kw: float
     available: int
+    with_state: int
     on: int
     on_kw: float
     measured: int
@@ -79,6 +80,7 @@ def summarise(fleet: Fleet, cooling_season: bool) -> list[KindSummary]:
                 devices=int(own.sum()),
                 rated_power_kw=float(power_kw[own].sum()),
                 available=int(available.sum()),
+                with_state=int((available & table["is_on"].notna().to_numpy()).sum()),
                 on=int(on.sum()),
                 on_kw=float(power_kw[on].sum()),
                 measured=len(known),

@@ -31,7 +31,11 @@ def day_report(workspace: Workspace, day: date, first: datetime, end: datetime) 
         if snapshot
         else []
     )
-    summary += [f"Weather: {run.weather_source}. The activation history is synthetic."] if run else []
+    summary += (
+        [f"Weather: {run.weather_source.partition(' | sun: ')[0]}.", "The activation history is synthetic."]
+        if run
+        else []
+    )
     summary.append(f"Bids: {len(offered)} of {len(bids)} reached the minimum; {_by_direction(offered)}.")
     if deliveries:
         worst_kw = max(delivery.max_abs_error_kw or 0 for delivery, _ in deliveries)

@@ -13,6 +13,7 @@ from tests.pipeline.workspaces import RUN_AT, alert_kinds, rows, small_workspace
 from vbflex.deployments.schedules import plans
 from vbflex.pipeline.intake.imports import import_prices
 from vbflex.pipeline.intake.market_prices import fetch_market_prices
+from vbflex.pipeline.workspace.alerts import notify
 from vbflex.store.tables import Alert, Price
 from vbflex.tables import Upload
 
@@ -67,10 +68,11 @@ def desk(tmp_path, monkeypatch):
         (Reply(status=403), "Check the API key"),
         (Reply(b'{"indicator": '), "no usable prices"),
         ([], ""),
+        (Reply(status=503, headers={"Retry-After": 3600}), "asked not to be called"),
         (range(40), ""),
         ([*range(40), *range(42, 96)], ""),
     ],
-    ids=["down", "refused", "garbled", "unpublished", "half published", "a short gap"],
+    ids=["down", "refused", "garbled", "unpublished", "paused", "half published", "a short gap"],
 )
 def test_one_bad_indicator_loses_no_other_and_is_an_alert_until_it_is_whole(desk, fault, cause):
     desk.faults[IMBALANCE_UP] = fault
@@ -79,6 +81,8 @@ def test_one_bad_indicator_loses_no_other_and_is_an_alert_until_it_is_whole(desk
     [alert] = desk.alerts()
     assert f"prices of {YESTERDAY}: imbalance_up." in alert and cause in alert
     desk.faults = {}
+    for pause in desk.workspace.root.glob("cache/esios/pause-*"):
+        pause.unlink()
     assert desk.settle(hours=1) == [(IMBALANCE_UP, YESTERDAY)]
     assert [row.value for row in rows(desk.workspace, Price) if row.series == "imbalance_up"].count(41) == 1
     assert (desk.stored(), desk.alerts(), desk.settle(hours=2)) == (dict.fromkeys(SERIES, 96), [], [])
@@ -99,6 +103,47 @@ def test_hours_without_activations_are_no_alert_and_are_taken_as_final_on_the_th
     desk.settle()
     assert (desk.alerts(), desk.settle(hours=1)) == ([], [])
     assert [(MFRR, YESTERDAY) in desk.settle(days) for days in (1, 2, 3)] == [True, True, False]
+
+
+def test_an_evening_without_activations_is_asked_for_hourly_and_is_no_alert(desk):
+    desk.faults[MFRR] = range(76)
+    desk.settle()
+    assert (desk.alerts(), desk.settle(hours=1)) == ([], [(MFRR, YESTERDAY)])
+    assert [(MFRR, YESTERDAY) in desk.settle(days) for days in (2, 3)] == [True, False]
+
+
+def test_a_file_with_some_energy_prices_ends_their_alert(desk):
+    desk.faults[MFRR] = []
+    desk.settle()
+    assert len(desk.alerts()) == 1
+    given = f"time,mfrr_energy_up,mfrr_energy_down\n{YESTERDAY} 12:15,90,90\n"
+    import_prices(desk.workspace, Upload("day.csv", given.encode()), RUN_AT)
+    assert (desk.settle(hours=1), desk.alerts()) == ([], [])
+
+
+def test_an_old_late_day_hides_no_new_outage(desk):
+    desk.faults[DAY_AHEAD] = []
+    desk.settle(), desk.settle(days=1)
+    assert len(notify(desk.workspace, RUN_AT + timedelta(1))) == len(rows(desk.workspace, Alert)) == 1
+    desk.server.replies = [Reply(status=403)]
+    desk.settle(days=2)
+    [new] = notify(desk.workspace, RUN_AT + timedelta(2))
+    assert (desk.alerts(), "Check the API key" in new.message) == ([new.message], True)
+
+
+def test_days_that_always_fail_do_not_keep_an_older_one_from_being_asked_for(desk):
+    desk.faults[IMBALANCE_UP] = []
+    desk.settle()
+    desk.faults = {}
+    desk.server.replies = [
+        lambda request: (
+            Reply(status=404)
+            if request.path == f"/{IMBALANCE_UP}" and YESTERDAY not in request.query["end_date"]
+            else desk.answer(request)
+        )
+    ]
+    desk.settle(days=2), desk.settle(days=2, hours=1)
+    assert desk.stored()["imbalance_up"] == 96
 
 
 def test_a_file_that_completes_the_day_ends_the_asking(desk):

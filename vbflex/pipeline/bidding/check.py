@@ -172,11 +172,12 @@ class Check(ABC):
             draft(revision.sized, outlook, revision.faced),
             revision.obligation.volume_kw / 1000,
         )
+        operator_terms = (self._asked[0] if self._asked else latest).operator_terms
         bid = revised(
             self._asked[0] if self._asked else last_offered(entry),
             book.now,
             guaranteed_kw=found.guaranteed_kw,
-            volume_mw=round(min(volume_mw, latest.operator_terms.get("volume_mw", volume_mw)), 6),
+            volume_mw=round(min(volume_mw, operator_terms.get("volume_mw", volume_mw)), 6),
             shortfall_kw=rules.shortfall_kw(found.guaranteed_kw),
             baseline_kw=found.baseline_kw,
             explanation=found.explanation,

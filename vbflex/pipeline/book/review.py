@@ -127,9 +127,12 @@ def to_offer_again(workspace: Workspace, name: str, version: int | None, terms: 
         raise RefusedChangeError(f"Bid {bid.id} is not a withdrawn bid that can be offered again.")
     most = most_to_offer_again(entry, now)
     changes = terms.changes_to(most)
-    draft = revised(most, now, **changes)
+    # The trials decide anew, so the operator may ask for as much as any revision had.
+    largest = max(entry.revisions, key=lambda revision: revision.volume_mw)
+    limit = revised(largest, now, volume_mw=min(largest.volume_mw, entry.latest.planned_mw))
+    draft = revised(most, now, **changes, guaranteed_kw=largest.guaranteed_kw)
     draft.operator_terms = entry.latest.operator_terms | changes | {"volume_mw": draft.volume_mw}
-    _check_terms(draft, most, workspace.rules[bid.market])
+    _check_terms(draft, limit, workspace.rules[bid.market])
     return draft
 
 
@@ -235,7 +238,7 @@ def _check_terms(edited: Bid, original: Bid, rules: MarketRules) -> None:
     volume_mw, price = edited.volume_mw, edited.price
     if not math.isfinite(volume_mw) or round(volume_mw * 1000, 3) > edited.guaranteed_kw:
         raise RefusedChangeError(
-            f"{volume_mw:g} MW is more than the {edited.guaranteed_kw:,.0f} kW that the fleet can guarantee."
+            f"{volume_mw:g} MW is more than the {edited.guaranteed_kw:,.0f} kW that this bid was sized for."
         )
     if volume_mw > original.volume_mw:
         raise RefusedChangeError(

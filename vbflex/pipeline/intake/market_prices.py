@@ -12,7 +12,7 @@ from vbflex.markets.calendar import DAY, delivery_periods, local_day
 from vbflex.markets.prices.esios import SOURCE, FetchedPrices, fetch_prices
 from vbflex.markets.prices.reading import SERIES
 from vbflex.pipeline.intake.imports import store_prices
-from vbflex.pipeline.workspace.alerts import report
+from vbflex.pipeline.workspace.alerts import report, report_all
 from vbflex.pipeline.workspace.folder import Workspace
 from vbflex.pipeline.workspace.memos import read_memo, write_memo
 from vbflex.store.series import load_prices
@@ -21,16 +21,18 @@ from vbflex.times import PERIOD
 
 _GIVEN_UP_AFTER = 31 * DAY
 _FAILURES_A_RUN = 2  # of one series, or an outage would cost a time-out for every day that waits
-# An energy price is absent where nothing was activated, so its gaps alone do not show that it is late.
-_LONGEST_IDLE_EVENING = timedelta(hours=4)
+# An energy price is absent where nothing was activated, so a day that has some is not known to be late.
+_LIKELY_IDLE_EVENING = timedelta(hours=4)
 _IDLE_GAPS_FINAL_AFTER = 3 * DAY
 
 
 class _Awaited(BaseModel):
     """One series of one day."""
 
+    asked_s: float = 0.0
     answered_on: date | None = None
-    only_idle_gaps: bool = False
+    may_be_idle: bool = False  # in the periods that it lacks
+    reaches_evening: bool = False
 
 
 class _Backlog(BaseModel):
@@ -43,7 +45,7 @@ def fetch_market_prices(workspace: Workspace, now: datetime, settling: bool) -> 
     if not workspace.secrets.esios_token:
         return
     if settling:
-        report(workspace, "service_down", _complete_past_days(workspace, now), now, subject="esios-settling")
+        _alert(workspace, *_complete_past_days(workspace, now), now)
         return
     for day in (local_day(now), local_day(now) + DAY):
         if problem := _fetch(workspace, ["day_ahead"], day, now).failed.get("day_ahead"):
@@ -51,29 +53,33 @@ def fetch_market_prices(workspace: Workspace, now: datetime, settling: bool) -> 
     report(workspace, "service_down", problem, now, subject="esios")
 
 
-def _complete_past_days(workspace: Workspace, now: datetime) -> str | None:
-    """Returns what is still wrong."""
+def _complete_past_days(workspace: Workspace, now: datetime) -> tuple[_Backlog, list[str]]:
+    """Returns what is still awaited, and why requests failed."""
     today, backlog = local_day(now), _backlog(workspace, local_day(now))
     failures: Counter[str] = Counter()
     causes: list[str] = []
-    for day, awaited in sorted(backlog.days.items(), reverse=True):
+    # Days take turns, or two that always fail would use up the attempts of the others.
+    for day in sorted(backlog.days, key=lambda day: min(one.asked_s for one in backlog.days[day].values())):
+        awaited = backlog.days[day]
         due = [
             name
             for name, state in awaited.items()
             if failures[name] < _FAILURES_A_RUN
             # REE's terms forbid needless requests: only yesterday's late prices are asked for twice in a day.
-            and (state.answered_on != today or (day == today - DAY and not state.only_idle_gaps))
+            and (state.answered_on != today or (day == today - DAY and not state.reaches_evening))
         ]
         fetched = _fetch(workspace, due, day, now)
         failures.update(fetched.failed.keys())
         causes += fetched.failed.values()
-        for name in set(due) - fetched.failed.keys():
-            idle = _only_idle_gaps(fetched, name, day)
-            awaited[name] = _Awaited(answered_on=today, only_idle_gaps=idle)
-            if name not in fetched.incomplete or (idle and today - day >= _IDLE_GAPS_FINAL_AFTER):
+        for name in due:
+            if name not in fetched.failed:
+                awaited[name] = _answered(fetched, name, day, today)
+            awaited[name].asked_s = now.timestamp()
+            final = awaited[name].may_be_idle and today - day >= _IDLE_GAPS_FINAL_AFTER
+            if name not in fetched.failed and (final or name not in fetched.incomplete):
                 del awaited[name]
     write_memo(workspace, "esios", backlog.model_dump(mode="json"))
-    return _problem(backlog, causes)
+    return backlog, causes
 
 
 def _backlog(workspace: Workspace, today: date) -> _Backlog:
@@ -98,26 +104,31 @@ def _imported(workspace: Workspace, series: Sequence[str], day: date) -> set[str
     """The series that a file has completed."""
     real = [price for price in _stored(workspace, series, day).values() if not price.synthetic]
     periods, whole_day = Counter(price.series for price in real), len(delivery_periods(day))
-    return {price.series for price in real if price.source != SOURCE and periods[price.series] == whole_day}
+    given = {price.series for price in real if price.source != SOURCE}
+    return {name for name in given if "_energy_" in name or periods[name] == whole_day}
 
 
-def _only_idle_gaps(fetched: FetchedPrices, name: str, day: date) -> bool:
-    evening = delivery_periods(day)[-1] - _LONGEST_IDLE_EVENING
-    return "_energy_" in name and any(start >= evening for start in fetched.values.get(name, ()))
+def _answered(fetched: FetchedPrices, name: str, day: date, today: date) -> _Awaited:
+    starts = fetched.values.get(name, {}) if "_energy_" in name else {}
+    evening = delivery_periods(day)[-1] - _LIKELY_IDLE_EVENING
+    reaches_evening = any(start >= evening for start in starts)
+    return _Awaited(answered_on=today, may_be_idle=bool(starts), reaches_evening=reaches_evening)
 
 
-def _problem(backlog: _Backlog, causes: Sequence[str]) -> str | None:
+def _alert(workspace: Workspace, backlog: _Backlog, causes: Sequence[str], now: datetime) -> None:
+    """One alert names all that is late. Each further day opens it anew, so that an old one hides no outage."""
     late = [
         (day, name)
         for day, awaited in sorted(backlog.days.items())
         for name, state in awaited.items()
-        if not state.only_idle_gaps
+        if not state.may_be_idle
     ]
-    if not late:
-        return None
-    days, names = (", ".join(dict.fromkeys(map(str, column))) for column in zip(*late, strict=True))
-    lacking = f"ESIOS has not given all the prices of {days}: {names}. They will be asked for again."
-    return " ".join([lacking, *dict.fromkeys(causes)])
+    problems = {}
+    if late:
+        days, names = (", ".join(dict.fromkeys(map(str, column))) for column in zip(*late, strict=True))
+        lacking = f"ESIOS has not given all the prices of {days}: {names}. They will be asked for again."
+        problems[str(late[-1][0])] = " ".join([lacking, *dict.fromkeys(causes)])
+    report_all(workspace, "late_prices", problems, now)
 
 
 def _fetch(workspace: Workspace, series: Sequence[str], day: date, now: datetime) -> FetchedPrices:
