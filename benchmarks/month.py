@@ -31,10 +31,14 @@ KINDS = ("bidding", "submit", "delivery", "pruning")
 
 _OLD_BIDS = "SELECT id FROM bid WHERE start < :cut"
 _FORGET = (
-    *(f"DELETE FROM {table} WHERE bid_id IN ({_OLD_BIDS})" for table in ("audit", "activation", "delivery")),
+    *(
+        f"DELETE FROM {table} WHERE bid_id IN ({_OLD_BIDS})"
+        for table in ("audit", "message", "activation", "delivery")
+    ),
     *(f"DELETE FROM {table} WHERE start < :cut" for table in ("ledgerentry", "bid", "price")),
     *(f"DELETE FROM {table} WHERE time < :cut" for table in ("minute", "observation")),
-    "DELETE FROM dispatch WHERE created_at < :cut",
+    "DELETE FROM dispatch WHERE created_at < :cut AND id NOT IN "
+    "(SELECT dispatch_id FROM message WHERE dispatch_id IS NOT NULL)",
     "DELETE FROM biddingrun WHERE id NOT IN (SELECT run_id FROM bid)",
     "DELETE FROM snapshot WHERE measured_at < :cut AND id NOT IN "
     "(SELECT snapshot_id FROM biddingrun WHERE snapshot_id IS NOT NULL)",
