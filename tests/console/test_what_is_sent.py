@@ -225,12 +225,17 @@ def test_a_withdrawn_bid_is_sized_and_offered_again_until_its_gate(desk, tmp_pat
         assert "closed" in program.post(f"/api/v1/bids/{bid.key}/offer").json()["detail"]
 
 
-def test_offering_again_asks_about_a_loss_takes_the_typed_terms_and_leaves_the_other_bids_alone(tmp_path):
+def with_two_bids(tmp_path):
     workspace = small_world(
         tmp_path, "es-2023", tables=SIMULATED_MARKET, step_mw=0.01, mfrr=AUTO, **ONLY_MFRR
     )
     add_fleet(workspace, WORLD_NOW, each=100)
     bid_at(workspace, WORLD_NOW)
+    return workspace
+
+
+def test_offering_again_asks_about_a_loss_takes_the_typed_terms_and_leaves_the_other_bids_alone(tmp_path):
+    workspace = with_two_bids(tmp_path)
     down, up = rows(workspace, Bid)
     act = Act("test", stopped_at(WORLD_NOW))
     dear = send_now(workspace, down.id, None, act, Terms(price=2000))
@@ -252,11 +257,7 @@ def test_offering_again_asks_about_a_loss_takes_the_typed_terms_and_leaves_the_o
 
 
 def test_a_bid_that_was_lowered_by_hand_can_be_offered_again_up_to_its_first_size(tmp_path):
-    workspace = small_world(
-        tmp_path, "es-2023", tables=SIMULATED_MARKET, step_mw=0.01, mfrr=AUTO, **ONLY_MFRR
-    )
-    add_fleet(workspace, WORLD_NOW, each=100)
-    bid_at(workspace, WORLD_NOW)
+    workspace = with_two_bids(tmp_path)
     down, _ = rows(workspace, Bid)
     act = Act("test", stopped_at(WORLD_NOW))
     withdraw(workspace, send_now(workspace, down.id, None, act, Terms(volume_mw=0.1)).id, None, act)

@@ -47,7 +47,7 @@ def bid_page(visit: Visiting, name: str) -> Response:
         }
     is_open, is_latest = entry.is_open(visit.now), entry.latest.id == bid.id
     again = is_latest and can_offer_again(workspace, entry, visit.now)
-    shown = review.most_to_offer_again(entry, visit.now) if again else bid
+    shown = review.as_last_offered(entry, visit.now) if again else bid
     return render(
         visit,
         "bid.html",
@@ -84,7 +84,7 @@ def buttons_panel(
         terms = TypedTerms(price, volume_mw, divisible).read()
         if can_offer_again(visit.workspace, entry, visit.now):
             draft = review.to_offer_again(visit.workspace, name, version, terms, visit.now)
-            shown = review.most_to_offer_again(entry, visit.now)
+            shown = review.as_last_offered(entry, visit.now)
         else:
             shown, [draft] = bid, review.with_terms(visit.workspace, {name: version}, terms, visit.now)
     except InputError as error:

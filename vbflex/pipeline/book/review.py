@@ -113,7 +113,7 @@ def with_terms(
         return [_draft(session, workspace, bid, terms, now) or bid for bid in bids]
 
 
-def most_to_offer_again(entry: BookEntry, now: datetime) -> Bid:
+def as_last_offered(entry: BookEntry, now: datetime) -> Bid:
     last = last_offered(entry)
     return revised(last, now, volume_mw=min(last.volume_mw, entry.latest.planned_mw))
 
@@ -125,12 +125,12 @@ def to_offer_again(workspace: Workspace, name: str, version: int | None, terms: 
         entry = entry_of(session, bid.key)
     if not can_offer_again(workspace, entry, now):
         raise RefusedChangeError(f"Bid {bid.id} is not a withdrawn bid that can be offered again.")
-    most = most_to_offer_again(entry, now)
-    changes = terms.changes_to(most)
+    last = as_last_offered(entry, now)
+    changes = terms.changes_to(last)
     # The trials decide anew, so the operator may ask for as much as any revision had.
     largest = max(entry.revisions, key=lambda revision: revision.volume_mw)
     limit = revised(largest, now, volume_mw=min(largest.volume_mw, entry.latest.planned_mw))
-    draft = revised(most, now, **changes, guaranteed_kw=largest.guaranteed_kw)
+    draft = revised(last, now, **changes, guaranteed_kw=largest.guaranteed_kw)
     draft.operator_terms = entry.latest.operator_terms | changes | {"volume_mw": draft.volume_mw}
     _check_terms(draft, limit, workspace.rules[bid.market])
     return draft

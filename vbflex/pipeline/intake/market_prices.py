@@ -68,16 +68,18 @@ def _complete_past_days(workspace: Workspace, now: datetime) -> tuple[_Backlog, 
             # REE's terms forbid needless requests: only yesterday's late prices are asked for twice in a day.
             and (state.answered_on != today or (day == today - DAY and not state.reaches_evening))
         ]
+        if not due:
+            continue
         fetched = _fetch(workspace, due, day, now)
         failures.update(fetched.failed.keys())
         causes += fetched.failed.values()
-        for name in due:
-            if name not in fetched.failed:
-                awaited[name] = _answered(fetched, name, day, today)
-            awaited[name].asked_s = now.timestamp()
+        for name in set(due) - fetched.failed.keys():
+            awaited[name] = _answered(fetched, name, day, today)
             final = awaited[name].may_be_idle and today - day >= _IDLE_GAPS_FINAL_AFTER
-            if name not in fetched.failed and (final or name not in fetched.incomplete):
+            if final or name not in fetched.incomplete:
                 del awaited[name]
+        for name in awaited.keys() & due:
+            awaited[name].asked_s = now.timestamp()
     write_memo(workspace, "esios", backlog.model_dump(mode="json"))
     return backlog, causes
 
